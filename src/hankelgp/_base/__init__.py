@@ -1,0 +1,1 @@
+"""What every layer needs: types, checks, threads and safe writing."""

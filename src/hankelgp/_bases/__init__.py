@@ -1,0 +1,1 @@
+"""Families of functions on an interval, and their tensor products."""

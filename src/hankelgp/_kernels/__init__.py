@@ -1,0 +1,1 @@
+"""Stationary kernels, their spectral densities, sums and products."""

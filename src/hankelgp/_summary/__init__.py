@@ -1,0 +1,1 @@
+"""Rows in, an additive summary out. Nothing past this layer needs all the rows."""

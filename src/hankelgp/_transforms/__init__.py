@@ -1,0 +1,1 @@
+"""Accumulate (points to sums) and its adjoint, evaluate (series to points)."""
