@@ -1,0 +1,161 @@
+"""Deciding what one column of one file holds, and turning its cells into floats."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+import polars as pl
+
+from ..._base.types import Array
+from . import numbers, times
+from .files import Cells, TableFile, is_text
+from .options import DATE_ORDERS, ReadOptions
+
+
+@dataclass(frozen=True)
+class Field:
+    """One column of one file, with all that is needed to read it."""
+
+    name: str
+    #: "number", "date" (perhaps with a time), "clock" (a time of day), or "blank" so far.
+    kind: str
+    missing: tuple[str, ...]
+    decimal: str | None = None
+    date_order: str | None = None
+
+    @property
+    def plain(self) -> bool:
+        """Whether a parser of ordinary floats reads it rightly or not at all."""
+        return self.kind == "number" and self.decimal != ","
+
+    def values(self, cells: Cells, file: TableFile) -> Array:
+        """The column as float64, with NaN where a value is missing."""
+        column = cells.frame[self.name]
+        if column.dtype.is_temporal():
+            return times.temporal_seconds(column).to_numpy()
+        if is_text(column):
+            text = _present(column, self.missing)
+            column = self._parse(text)
+            if (bad := column.is_null() & text.is_not_null()).any():
+                i = bad.arg_true()[0]
+                raise self._refusal(text[i], cells.rows[i], file)
+        values = column.cast(pl.Float64).to_numpy()
+        if self.missing and self.kind == "number":
+            values = np.where(np.isin(values, numbers.sentinels(self.missing)), np.nan, values)
+        if (infinite := np.isinf(values)).any():
+            first = infinite.argmax()
+            raise self._refusal(str(values[first]), cells.rows[first], file)
+        return values
+
+    def _parse(self, text: pl.Series) -> pl.Series:
+        if self.kind == "date":
+            return times.parse_dates(text, self.date_order)
+        if self.kind == "clock":
+            return times.parse_clocks(text)
+        return numbers.parse_numbers(text, self.decimal)
+
+    def _refusal(self, cell: str, row: int, file: TableFile) -> ValueError:
+        wanted = {"date": "a date", "clock": "a time of day"}.get(self.kind, "a finite number")
+        remedy = f"give --missing {cell[:40]!r} if it means no value"
+        if self.kind == "date" and pl.Series([cell]).str.contains(times.UNORDERED_DATE).item():
+            remedy = "give the right --date-order (dmy, mdy or ymd)"
+        elif self.kind == "number" and set(cell) <= set("0123456789+-., ") and {*".,"} & {*cell}:
+            remedy = "give the right --decimal (point or comma)"
+        return ValueError(
+            f"{file.source.name}, {file.unit} {row}: {cell[:40]!r} in column {self.name!r} "
+            f"is not {wanted}; correct it, or {remedy}."
+        )
+
+
+def find_field(file: TableFile, name: str, sample: pl.DataFrame, options: ReadOptions) -> Field:
+    """Judge a column by `sample`, reading on only where that leaves it open."""
+    missing, dtype = options.missing + file.missing, sample[name].dtype
+    if dtype.is_temporal():
+        kind = "clock" if dtype == pl.Time else "number" if dtype == pl.Duration else "date"
+        return Field(name, kind, missing)
+    if dtype.is_numeric() or dtype == pl.Boolean:
+        return Field(name, "number", missing)
+    if dtype == pl.Null:
+        return Field(name, "blank", missing)
+    if not is_text(sample[name]):
+        raise ValueError(
+            f"column {name!r} of {file.source.name} holds {dtype}; choose one of numbers or dates."
+        )
+    columns = chain([sample[name]], (cells.frame[name] for cells in file.read([name])))
+    filled = filter(len, (_present(column, missing).drop_nulls() for column in columns))
+    if (text := next(filled, None)) is None:
+        return Field(name, "blank", missing)
+    texts = chain([text], filled)
+
+    def mostly(pattern: str) -> bool:
+        return 2 * text.str.contains(pattern).sum() > len(text)
+
+    if mostly(times.CLOCK):
+        return Field(name, "clock", missing)
+    if mostly(r"^\d{8}$"):
+        # 20240131 is a date only if the column's name says so.
+        if "date" in name.lower() and not times.parse_dates(text, None).has_nulls():
+            return Field(name, "date", missing)
+    elif mostly(times.DATE):
+        order = options.date_order
+        if order is None and text.str.contains(times.UNORDERED_DATE).any():
+            order = _find_date_order(texts, name, file)
+        return Field(name, "date", missing, date_order=order)
+    return Field(
+        name, "number", missing, options.decimal or _find_decimal(texts, name, sample, file)
+    )
+
+
+def _present(column: pl.Series, missing: tuple[str, ...]) -> pl.Series:
+    """Stripped text, with null in place of the words for a missing value."""
+    text = column.cast(pl.String).str.strip_chars()
+    words = [*numbers.MISSING_WORDS, *(word.lower() for word in missing)]
+    return text.set(text.str.to_lowercase().is_in(words).fill_null(False), None)
+
+
+def _find_date_order(texts: Iterator[pl.Series], name: str, file: TableFile) -> str:
+    """The only order in which the dates exist."""
+    orders, example = list(DATE_ORDERS), None
+    for text in texts:
+        text = text.filter(text.str.contains(times.UNORDERED_DATE))
+        readings = {order: times.parse_dates(text, order) for order in orders}
+        orders = [order for order in orders if not readings[order].has_nulls()]
+        if len(orders) <= 1:
+            # If none fits, reading in the best order names the line at fault.
+            return min(readings, key=lambda order: readings[order].null_count())
+        for order in orders[1:]:
+            if example is None and (differ := readings[order] != readings[orders[0]]).any():
+                example = text.filter(differ)[0]
+    if example is None:
+        return orders[0]
+    raise ValueError(
+        f"{file.source.name}: dates such as {example!r} in column {name!r} can be read day-first "
+        f"or otherwise; give --date-order {' or '.join(orders)}."
+    )
+
+
+def _find_decimal(
+    texts: Iterator[pl.Series], name: str, sample: pl.DataFrame, file: TableFile
+) -> str | None:
+    """The decimal mark that the column proves, or else the rest of the file."""
+    text = next(texts)
+    if marks := numbers.decimal_marks(text):
+        return max(marks, key=lambda mark: text.str.contains(mark, literal=True).sum())
+    columns = [column for column in sample if column.dtype == pl.String]
+    others = numbers.decimal_marks(pl.concat([text, *(c.head(500) for c in columns)]))
+    # 1.234 is an ordinary number unless the file shows a decimal comma somewhere.
+    example = numbers.first_doubtful(text, ".," if "," in others else ",")
+    if example is None:
+        return others.pop() if len(others) == 1 else None
+    if others == {"."} and file.delimiter == ",":
+        return "."
+    if others == {","} and ("," in example or file.delimiter == ";"):
+        return ","
+    for text in texts:
+        if len(marks := numbers.decimal_marks(text)) == 1:
+            return marks.pop()
+    raise ValueError(
+        f"{file.source.name}: {example!r} in column {name!r} may have a decimal mark or a "
+        "thousands separator; give --decimal comma or --decimal point."
+    )

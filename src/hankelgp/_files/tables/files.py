@@ -1,0 +1,80 @@
+"""What every kind of table file offers, and how its columns are named."""
+
+import unicodedata
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import polars as pl
+
+from ..._base.types import Array
+from .sources import Source
+
+BLOCK_ROWS = 1 << 20
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Consecutive rows as the file holds them."""
+
+    frame: pl.DataFrame
+    #: Each row's line or row number in the file, from 1.
+    rows: Array
+    #: How much of the span has been read.
+    fraction: float
+
+
+class TableFile(Protocol):
+    """A picklable description of one file; it holds nothing open."""
+
+    source: Source
+    names: tuple[str, ...]
+    #: Those of `names` that were made up for a blank or repeated name.
+    renamed: frozenset[str]
+    #: What `Cells.rows` counts: "line" or "row".
+    unit: str
+    #: Sentinels that the file declares.
+    missing: tuple[str, ...]
+    delimiter: str | None
+
+    def sample(self, names: Sequence[str]) -> pl.DataFrame:
+        """The first rows of at least `names`; or, if none of them is text, perhaps no rows.
+
+        With no `names`, every column is there with its type.
+        """
+
+    def spans(self) -> list[tuple[range | None, int]]:
+        """Pieces that can be read apart, each with its size in bytes."""
+
+    def read(
+        self, names: Sequence[str], span: range | None = None, floats: Collection[str] = ()
+    ) -> Iterator[Cells]:
+        """Stream columns. Text in `floats` may arrive as numbers, where that is quicker."""
+
+
+def is_text(column: pl.Series) -> bool:
+    """Whether a column holds strings, in any of their types."""
+    return column.dtype in (pl.String, pl.Categorical, pl.Enum)
+
+
+def fold(name: str) -> str:
+    """A name without its letter case, stray spaces and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def distinct(names: Iterable[str]) -> tuple[str, ...]:
+    """Call blank names column1, column2... by position, and repeats x, x_2, x_3..."""
+    result: dict[str, None] = {}
+    for position, given in enumerate(names, 1):
+        name = base = " ".join(given.split()) or f"column{position}"
+        count = 1
+        while name in result:
+            count += 1
+            name = f"{base}_{count}"
+        result[name] = None
+    return tuple(result)
+
+
+def match(names: Sequence[str], wanted: str) -> list[str]:
+    """The names that `wanted` could mean: itself, or else those that fold to the same."""
+    return [wanted] if wanted in names else [name for name in names if fold(name) == fold(wanted)]

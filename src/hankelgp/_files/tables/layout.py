@@ -1,0 +1,209 @@
+"""Finding the delimiter, the names and the first row in the opening lines of a text table."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from .numbers import MISSING_WORDS, NUMBER
+from .options import SPACES, ReadOptions
+from .times import CLOCK, DATE
+
+#: A cell of a line that spaces divide.
+WORD = r'"[^"]*"|\S+'
+#: Lines that hold no row: Geosoft's line markers, code fences and rules.
+MARKER = r"(?i)^\s*(?:(?:line|tie|trend)[ \t]+[\w.:-]*\d[\w.:-]*|```\w*|[-=]{3}[-= ]*)\s*$"
+COMMENT_MARKS = "#/%!"
+
+_VALUE = re.compile(rf"(?i)(?:{NUMBER}|\({NUMBER}\)|{NUMBER}-|[-+]?\d+(?: \d\d\d)+[.,]\d+|-?inf)$")
+_UNIT = re.compile(
+    r"(?i)[(\[].*[)\]]|.*[°%/²³].*|[kcmµun]?[mgstvl]|deg\w*|rad|utc|[hk]?pa|pp[mbt]|m?gal|ft"
+    r"|met(er|re)s?|sec\w*|units?|[kcfh]|yyyy.*|hh:.*"
+)
+_DUMMY = re.compile(
+    r"(?i)\b(?:dummy|no_?data|missing)(?:[ _]?value)?[ \t]*(?:[:=]|\n[/#]|[ \t])[ \t]*"
+    r"([-+]?\d+\.?\d*(?:e[-+]?\d+)?)[ \t]*$",
+    re.MULTILINE,
+)
+_ROWS_JUDGED = 60
+
+#: A line's index in the file, and its cells.
+_Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How a text table is laid out."""
+
+    delimiter: str
+    names: tuple[str, ...]
+    #: How many lines lie above the first row.
+    skip: int
+    #: Sentinels that the file's own header declares.
+    missing: tuple[str, ...]
+
+
+def find_layout(lines: list[str], name: str, options: ReadOptions) -> Layout:
+    """Work out the layout from a file's opening `lines`."""
+    delimiter, start = options.delimiter, 0
+    if lines and (declared := re.fullmatch(r'(?i)"?sep=(.)"?[,;\t]*', lines[0])):
+        delimiter, start = delimiter or declared[1], 1
+    if options.header_line:
+        start = options.header_line
+        if start > len(lines) or not lines[start - 1].strip():
+            raise ValueError(f"{name} has no names on line {start}; correct --header-line.")
+    body = [(i, line) for i, line in enumerate(lines) if i >= start and _may_be_row(line)]
+    if not body and not options.header_line:
+        raise ValueError(f"{name} holds no rows; check that it was exported in full.")
+    judged = [line for _, line in body[-_ROWS_JUDGED:]]
+    delimiter = delimiter or _find_delimiter(judged or [lines[start - 1]])
+    rows = [(i, _split(line, delimiter)) for i, line in body[: 4 * _ROWS_JUDGED]]
+    width, numeric = _shape([_split(line, delimiter) for line in judged])
+
+    if options.header_line:
+        header: _Row | None = (start - 1, _split(lines[start - 1].lstrip("#/ "), delimiter))
+    else:
+        # Where spaces divide, a line with any other number of words is a title.
+        fitting = [row for row in rows if delimiter != SPACES or width in (0, len(row[1]))]
+        header = None if options.no_header else _find_header(fitting or rows, numeric)
+    if header:
+        names, skip = header[1], header[0] + 1
+        below = next((row for row in rows if row[0] >= skip), None)
+        if below and _is_units(below[1]):
+            skip = below[0] + 1
+    else:
+        skip = _first_row(rows, numeric)
+        names = [] if options.no_header else _commented_names(lines[:skip], delimiter, width)
+        above = [(i, cells) for i, cells in rows if i == skip - 1 and len(cells) > 1]
+        if above and not names and not options.no_header:
+            raise ValueError(
+                f"{name}, line {skip}: {len(_trimmed(above[0][1]))} names stand above rows of "
+                f"{width} fields; correct the line, or give --delimiter, --header-line or "
+                "--no-header."
+            )
+    names = _trimmed(names)
+    names += [""] * (width - len(names))
+    return Layout(delimiter, tuple(names), skip, tuple(_DUMMY.findall("\n".join(lines[:skip]))))
+
+
+def _may_be_row(line: str) -> bool:
+    text = line.strip(' \t,;"')
+    comment = text[:1] in COMMENT_MARKS and not re.match(r"#(N/A|\w+!|\d+[,;\t])", text)
+    return bool(text) and not comment and not re.match(MARKER, line)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == SPACES:
+        return [word.strip('"') for word in re.findall(WORD, line)]
+    cells = next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return cells[: max((i + 1 for i, cell in enumerate(cells) if cell), default=0)]
+
+
+def _is_value(cell: str) -> bool:
+    return bool(_VALUE.match(cell) or re.match(DATE, cell) or re.match(CLOCK, cell))
+
+
+def _is_text(cell: str) -> bool:
+    return cell.lower() not in MISSING_WORDS and not _is_value(cell)
+
+
+def _find_delimiter(lines: list[str]) -> str:
+    lines = [line for line in lines if re.search(r"\d", line)] or lines
+    lines = lines[len(lines) // 2 :] if len(lines) > 2 else lines  # Titles are at the top.
+    words = [_split(line, SPACES) for line in lines]
+    fallback = SPACES
+    for delimiter in "\t;|,":
+        rows = [cells for line in lines if len(cells := _split(line, delimiter)) > 1]
+        if 2 * len(rows) < len(lines):
+            continue
+        cells = [cell for row in rows for cell in row]
+        # Spaces are the delimiter in "1,5 2,5", and where tabs only pad them.
+        glued = any(re.fullmatch(r"[\d.-]+\s+[-+\d.\s]+", c) and not _is_value(c) for c in cells)
+        padded = delimiter == "\t" and len({line.count("\t") for line in lines}) > 1
+        aligned = len({len(row) for row in words}) == 1 and len(words[0]) > 1
+        whole = all(_is_value(word) for row in words for word in row if delimiter in word)
+        if (glued or padded) and aligned and whole:
+            return SPACES
+        if any(map(_is_value, cells)):
+            return delimiter
+        fallback = delimiter
+    if all(_is_value(line.strip()) for line in lines):
+        return ";"  # One column, whose dates may hold spaces.
+    return fallback
+
+
+def _shape(rows: list[list[str]]) -> tuple[int, list[int]]:
+    """The usual number of fields, and the columns that hold numbers or dates."""
+    rows = [row for row in rows if any(map(_is_value, row))]
+    if not rows:
+        return 0, []
+    width = max(Counter(map(len, rows[len(rows) // 2 :])).items(), key=lambda c: c[::-1])[0]
+    columns = zip(*(row for row in rows if len(row) == width), strict=True)
+    return width, [
+        j
+        for j, cells in enumerate(columns)
+        if sum(map(_is_value, cells)) > sum(map(_is_text, cells))
+    ]
+
+
+def _under(cells: list[str], columns: list[int]) -> list[str]:
+    return [cells[j] if j < len(cells) else "" for j in columns]
+
+
+def _first_row(rows: list[_Row], numeric: list[int]) -> int:
+    """The index of the first line that holds values where the rows below do."""
+    for i, cells in rows:
+        found = _under(cells, numeric)
+        if sum(map(_is_value, found)) >= max(sum(map(_is_text, found)), 1):
+            return i
+    return rows[0][0]
+
+
+def _find_header(rows: list[_Row], numeric: list[int]) -> _Row | None:
+    if not numeric:
+        return rows[0]
+    named = []
+    for row in rows[:_ROWS_JUDGED]:
+        found = _under(row[1], numeric)
+        # A data frame's index is saved as a first column without a name.
+        found = found[1:] if numeric[0] == 0 and len(found) > 1 and not found[0] else found
+        if all(found) and any(map(_is_text, found)) and not any(map(_is_value, found)):
+            named.append(row)
+        elif named and any(map(_is_value, found)):
+            break
+    if named:
+        return next((row for row in reversed(named) if not _is_units(row[1])), named[0])
+    # Some names are numbers or blank, as in "lon,lat,2020,2021".
+    for row in rows[:_ROWS_JUDGED]:
+        found = _under(row[1], numeric)
+        if len(row[1]) > numeric[-1] and sum(map(_is_text, found)) >= 2:
+            return row
+        if any(map(_is_value, found)):
+            break
+    return None
+
+
+def _is_units(cells: list[str]) -> bool:
+    given = [cell for cell in cells if cell.lower() not in MISSING_WORDS]
+    units = sum(bool(_UNIT.fullmatch(cell)) for cell in given)
+    if not given:
+        return "-" in cells
+    return 2 * units >= len(given) and not any(map(_is_value, given))
+
+
+def _commented_names(above: list[str], delimiter: str, width: int) -> list[str]:
+    """Names from the last comment that has one for each column."""
+    for line in reversed(above):
+        text = line.strip().lstrip(COMMENT_MARKS)
+        if text == line.strip() or text.strip() == "":
+            continue
+        for cells in (_split(text, delimiter), _split(text.replace(",", " "), SPACES)):
+            fits = width in (len(cells), len(_trimmed(cells)))
+            worded = re.search(r"[^\W\d]", text) and not any(map(_is_value, cells))
+            if fits and worded and not all(re.fullmatch(r"[(\[].*", cell) for cell in cells):
+                return cells
+    return []

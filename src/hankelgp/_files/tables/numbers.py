@@ -1,0 +1,103 @@
+"""Numbers as people spell them, and the ways they say that one is missing."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+import polars as pl
+
+from ..._base.types import Array
+
+MISSING_WORDS = frozenset(
+    {"", "*", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null"}
+    | {"none", "<na>", "\\n", "#n/a", "#na", "#div/0!", "#value!", "#ref!", "#num!", "#name?"}
+    | {"#null!"}
+)
+#: A number with either decimal mark, grouped or not.
+NUMBER = r"[-+−]?(?:\d+(?:[.,'’\u00a0\u202f]\d+)*\.?|[.,]\d+)(?:[eEdD][-+−]?\d+)?"
+_OTHER = {".": ",", ",": "."}
+_SENTINEL = re.compile(r"-9{2,}(\.9+|\.25)?|9{3,}(\.9+)?|-8888|-3276[78]|32767|65535|-2147483648")
+
+
+def _grouped(mark: str) -> str:
+    return rf"[1-9]\d{{0,2}}(?:[{mark} '’]\d{{3}})+"
+
+
+def _plain(text: pl.Series) -> pl.Series:
+    """Undo typography: full-width digits, odd spaces and other ways to write a minus."""
+    return (
+        text.str.normalize("NFKC")
+        .str.replace_all("[−–]", "-")
+        .str.replace(r"^\(([\d.,' ]+)\)$|^([\d.,' ]+)-$", "-${1}${2}")
+    )
+
+
+def decimal_marks(text: pl.Series) -> set[str]:
+    """The marks that some cell proves to be decimal: 1,5 and 1.234,5 do; 1,234 does not."""
+    text = _plain(text.str.strip_chars()).str.strip_chars_start("+-")
+    return {
+        mark
+        for mark, other in _OTHER.items()
+        if (
+            text.str.contains(rf"^(?:\d*|{_grouped(other)})[{mark}]\d+(?:[eEdD][-+]?\d+)?$")
+            & ~text.str.contains(rf"^[1-9]\d{{0,2}}[{mark}]\d{{3}}$")
+        ).any()
+    }
+
+
+def first_doubtful(text: pl.Series, marks: str) -> str | None:
+    """The first cell in which one of `marks` could be decimal or could group thousands."""
+    found = text.filter(text.str.contains(rf"^\s*[-+−]?[1-9]\d{{0,2}}[{marks}]\d{{3}}\s*$"))
+    return found[0].strip() if len(found) else None
+
+
+def parse_numbers(text: pl.Series, decimal: str | None) -> pl.Series:
+    """Read stripped text as Float64, with null for what is no number.
+
+    With `decimal` None a point is decimal and a comma is refused, not taken for grouping.
+    """
+    numbers = _simple(text, decimal)
+    odd = (numbers.is_null() & text.is_not_null()).arg_true()
+    if len(odd):
+        rest = _plain(text.gather(odd)).str.replace(r"(\d)[dD]([-+]?\d+)$", "${1}e${2}")
+        group = _OTHER[decimal] if decimal else ""
+        grouped = rest.str.contains(rf"^[-+]?{_grouped(group)}(?:[{decimal or '.'}]\d*)?$")
+        rest = rest.str.replace_all(f"[{group} '’]", "").zip_with(grouped, rest)
+        numbers = numbers.scatter(odd, _simple(rest, decimal))
+    return numbers
+
+
+def _simple(text: pl.Series, decimal: str | None) -> pl.Series:
+    if decimal == ",":
+        text = text.str.replace_many([".", ","], ["_", "."])
+    return text.cast(pl.Float64, strict=False)
+
+
+def sentinels(missing: Iterable[str]) -> list[float]:
+    """The numbers among `missing`, and what each becomes when stored in single precision."""
+    words = pl.Series([word.replace(",", ".") for word in missing], dtype=pl.String)
+    exact = words.cast(pl.Float64, strict=False).drop_nulls()
+    single = exact.cast(pl.Float32).cast(pl.Float64)
+    return sorted({*exact, *single.filter(single.is_finite())})
+
+
+def suspected_sentinel(values: Array) -> str | None:
+    """Spell the column's extreme if it is a customary dummy and stands apart from the rest."""
+    if not values.size:
+        return None
+    for extreme in (values.min(), values.max()):
+        spelling = f"{extreme:.7g}" if abs(extreme) < 1e7 else f"{extreme:.10g}"
+        customary, huge = _SENTINEL.fullmatch(spelling), abs(extreme) >= 1e20
+        if not (customary or huge):
+            continue
+        rest = values[values != extreme]
+        if not rest.size:
+            apart = bool(customary) and extreme <= -999
+        elif huge:
+            apart = abs(extreme) > 1e6 * np.abs(rest).max()
+        else:
+            # 999 and -99 are often real, so they must stand farther off than -9999.
+            apart = np.abs(rest - extreme).min() > np.ptp(rest) * (0.1 if extreme <= -999 else 1)
+        if apart:
+            return repr(float(extreme)) if huge else spelling
+    return None

@@ -1,0 +1,134 @@
+"""Pieces of a table that can be read alone, and the blocks of numbers they give."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..._base.types import Array
+from .fields import Field
+from .files import BLOCK_ROWS, Cells, TableFile
+from .numbers import suspected_sentinel
+
+
+@dataclass(frozen=True)
+class Block:
+    """Complete rows from one file.
+
+    Attributes
+    ----------
+    values : finite float64, shape (n, columns), each column contiguous; n is at least 1.
+    rows : shape (n,), the line or row number of each in its file.
+    file, unit : the file's name, and whether `rows` counts a "line" or a "row".
+    fraction : how much of the pass is done, from 0 to 1.
+    """
+
+    values: Array
+    rows: Array
+    file: str
+    unit: str
+    fraction: float
+
+    def where(self, index: int) -> str:
+        """Name a row for a message, as in "survey.csv, line 12"."""
+        return f"{self.file}, {self.unit} {self.rows[index]}"
+
+
+@dataclass
+class Tally:
+    """What a pass met. Tallies of separate parts add."""
+
+    rows: int = 0
+    dropped: int = 0
+    #: Missing values in each column.
+    missing: Counter[str] = field(default_factory=Counter)
+    first_dropped: str | None = None
+    #: For each column with a likely sentinel, the warning to give.
+    suspects: dict[str, str] = field(default_factory=dict)
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.rows + other.rows,
+            self.dropped + other.dropped,
+            self.missing + other.missing,
+            self.first_dropped or other.first_dropped,
+            other.suspects | self.suspects,
+        )
+
+    def describe(self, verb: str = "Dropped") -> str | None:
+        """One line about the incomplete rows, or None if there were none."""
+        if not self.dropped:
+            return None
+        counts = ", ".join(f"{name}: {count:,}" for name, count in self.missing.items())
+        return (
+            f"{verb} {self.dropped:,} of {self.rows:,} rows with a missing value ({counts}); "
+            f"the first is {self.first_dropped}."
+        )
+
+
+@dataclass(frozen=True)
+class Part:
+    """The chosen columns of a text file or of some Parquet row groups. It can be pickled."""
+
+    file: TableFile
+    span: range | None
+    #: Bytes on disk, for sharing out progress.
+    size: int
+    names: tuple[str, ...]
+    #: For each chosen column, the fields that add up to it: one, or a date and a time of day.
+    fields: tuple[tuple[Field, ...], ...]
+
+    def blocks(self, tally: Tally | None = None) -> Iterator[Block]:
+        """Stream the complete rows, counting the others in `tally`."""
+        tally = Tally() if tally is None else tally
+        fields = {field.name: field for column in self.fields for field in column}
+        floats = {name for name, field in fields.items() if field.plain}
+        held: list[Block] = []
+        for cells in self.file.read(list(fields), self.span, floats):
+            block, _ = self.convert(cells, tally)
+            if len(block.rows):
+                held.append(block)
+            if sum(len(block.rows) for block in held) >= 0.8 * BLOCK_ROWS:
+                yield _drain(held)
+        if held:
+            yield _drain(held)
+
+    def convert(self, cells: Cells, tally: Tally) -> tuple[Block, Array]:
+        """The complete rows among `cells`, which may be none, and the mask that picks them."""
+        name, unit, rows = self.file.source.name, self.file.unit, cells.rows
+        columns = np.empty((len(self.names), len(rows)))
+        complete = np.ones(len(rows), dtype=bool)
+        for column, label, fields in zip(columns, self.names, self.fields, strict=True):
+            column[:] = fields[0].values(cells, self.file)
+            for other in fields[1:]:
+                column += other.values(cells, self.file)
+            if count := np.count_nonzero(absent := np.isnan(column)):
+                tally.missing[label] += int(count)
+                complete &= ~absent
+        tally.rows += len(rows)
+        if not complete.all():
+            tally.dropped += int(np.count_nonzero(~complete))
+            tally.first_dropped = tally.first_dropped or f"{name}, {unit} {rows[complete.argmin()]}"
+            columns, rows = columns.compress(complete, axis=1), rows[complete]
+        block = Block(columns.T, rows, name, unit, cells.fraction)
+        for column, label, fields in zip(columns, self.names, self.fields, strict=True):
+            watched = fields[0].kind == "number" and label not in tally.suspects
+            if watched and (value := suspected_sentinel(column)):
+                where = block.where(int(np.abs(column - float(value)).argmin()))
+                tally.suspects[label] = (
+                    f"{where}: {value} in column {label!r} looks like a mark for a missing value "
+                    f"but was read as a number; to drop such rows give --missing={value}."
+                )
+        return block, complete
+
+
+def _drain(held: list[Block]) -> Block:
+    """Empty `held` into one block."""
+    block = held[-1]
+    if len(held) > 1:
+        values = np.concatenate([block.values.T for block in held], axis=1).T
+        rows = np.concatenate([block.rows for block in held])
+        block = Block(values, rows, block.file, block.unit, block.fraction)
+    held.clear()
+    return block

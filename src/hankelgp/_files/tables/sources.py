@@ -1,0 +1,156 @@
+"""From what the user typed to files, and from files to their uncompressed bytes."""
+
+import atexit
+import bz2
+import glob
+import gzip
+import io
+import lzma
+import os
+import shutil
+import sys
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+_READ_BYTES = 1 << 22
+
+
+@dataclass(frozen=True)
+class Source:
+    """A file that can be read more than once, under the name that messages use."""
+
+    name: str
+    path: Path
+    size: int
+    #: Text to read in the file's place: a workbook's sheet, once converted.
+    content: bytes | None = None
+
+    def kind(self) -> str:
+        """Tell "parquet", "workbook" and "text" apart by content, since suffixes lie."""
+        with self.path.open("rb") as file:
+            magic = file.read(4)
+        if magic == b"PAR1":
+            return "parquet"
+        if magic == b"PK\x03\x04" and zipfile.is_zipfile(self.path):
+            with self._explaining_damage(), zipfile.ZipFile(self.path) as archive:
+                if {"xl/workbook.xml", "xl/workbook.bin", "content.xml"} & {*archive.namelist()}:
+                    return "workbook"
+        return "workbook" if magic == b"\xd0\xcf\x11\xe0" else "text"
+
+    def pieces(self) -> Iterator[tuple[bytes, float]]:
+        """Yield the uncompressed bytes in pieces, each with the fraction of the file done."""
+        with self._explaining_damage(), ExitStack() as stack:
+            raw: IO[bytes] = stack.enter_context(
+                self.path.open("rb") if self.content is None else io.BytesIO(self.content)
+            )
+            size = self.size if self.content is None else len(self.content)
+            stream = stack.enter_context(self._uncompressed(raw))
+            while piece := stream.read(_READ_BYTES):
+                yield piece, min(raw.tell() / max(size, 1), 1.0)
+
+    def _uncompressed(self, raw: IO[bytes]) -> Any:
+        magic = raw.read(10)
+        raw.seek(0)
+        if magic.startswith(b"\x1f\x8b"):
+            return gzip.open(raw)
+        if magic.startswith(b"\xfd7zXZ"):
+            return lzma.open(raw)
+        if magic.startswith(b"BZh") and magic.endswith(b"1AY&SY"):
+            return bz2.open(raw)
+        if not magic.startswith(b"PK\x03\x04"):
+            return raw
+        archive = zipfile.ZipFile(raw)
+        members = [m for m in archive.namelist() if not (m.endswith("/") or _hidden(Path(m)))]
+        if len(members) != 1:
+            raise ValueError(
+                f"{self.name} holds {len(members)} files ({', '.join(members[:5])}); "
+                "unzip it and name the ones to read."
+            )
+        return archive.open(members[0])
+
+    @contextmanager
+    def _explaining_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except (EOFError, OSError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.error) as e:
+            raise ValueError(
+                f"{self.name} cannot be read to its end ({e}); copy or unpack it again."
+            ) from None
+
+
+def expand(patterns: Iterable[str | os.PathLike[str]]) -> list[Source]:
+    """Turn names, globs, Parquet folders and "-" into files, refusing any given twice."""
+    sources: list[Source] = []
+    seen: dict[object, str] = {}
+    for name in (name for pattern in patterns for name in _names(os.fspath(pattern))):
+        identity: object = name
+        if name != "-":
+            status = os.stat(name)
+            identity = (status.st_dev, status.st_ino) if status.st_ino else Path(name).resolve()
+        if identity in seen:
+            raise ValueError(
+                f"{name} is given twice (first as {seen[identity]}), which would count its rows "
+                "twice; give each file once."
+            )
+        seen[identity] = name
+        sources.append(_source(name))
+    if not sources:
+        raise ValueError("no table was given; name a file, or - for standard input.")
+    return sources
+
+
+def _names(pattern: str) -> list[str]:
+    if pattern == "-":
+        return [pattern]
+    pattern = os.path.expanduser(pattern)
+    matches = [pattern] if os.path.exists(pattern) else sorted(glob.glob(pattern, recursive=True))
+    if not matches:
+        raise ValueError(f"no file matches {pattern}; check the name and the current folder.")
+    return [name for m in matches for name in (_parquet_in(m) if os.path.isdir(m) else [m])]
+
+
+def _parquet_in(folder: str) -> list[str]:
+    names = sorted(
+        str(path)
+        for path in Path(folder).rglob("*")
+        if path.suffix.lower() in (".parquet", ".parq", ".pq")
+        and path.is_file()
+        and not _hidden(path.relative_to(folder))
+    )
+    if not names:
+        raise ValueError(
+            f"the folder {folder} holds no Parquet files; "
+            f"for others give a pattern such as '{Path(folder) / '*.csv'}'."
+        )
+    return names
+
+
+def _hidden(path: Path) -> bool:
+    return any(part.startswith((".", "__MACOSX", "_temporary")) for part in path.parts)
+
+
+def _source(name: str) -> Source:
+    if name == "-":
+        return _spool("standard input", sys.stdin.buffer)
+    if not os.access(name, os.R_OK):
+        raise ValueError(f"{name} may not be read; check its permissions.")
+    path = Path(name)
+    if path.is_file():
+        return Source(name, path.resolve(), path.stat().st_size)
+    with path.open("rb") as pipe:
+        return _spool(name, pipe)
+
+
+def _spool(name: str, stream: IO[bytes]) -> Source:
+    """Copy a pipe to disk, because a fit reads its table more than once."""
+    with tempfile.NamedTemporaryFile(prefix="hankelgp-", delete=False) as copy:
+        path = Path(copy.name)
+        atexit.register(path.unlink, missing_ok=True)
+        shutil.copyfileobj(stream, copy)
+    return Source(name, path, path.stat().st_size)

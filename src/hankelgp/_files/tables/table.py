@@ -1,0 +1,166 @@
+"""Many files as one table, and a choice of its columns as a stream of numbers."""
+
+import difflib
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+from .fields import Field, find_field
+from .files import TableFile, match
+from .options import ReadOptions, warn
+from .parquet import ParquetFile
+from .parts import Block, Part, Tally
+from .sources import Source, expand
+from .text import TextFile
+from .workbook import open_workbook
+
+_Name = str | os.PathLike[str]
+
+
+@dataclass
+class Columns:
+    """Chosen columns. Each iteration is a fresh pass that yields `Block`s of complete rows.
+
+    Attributes
+    ----------
+    names : as the first file spells them.
+    is_time : whether each is a date or time, and so in seconds since 1970 UTC.
+    parts : pieces that workers can read apart.
+    tally : the counts of the latest pass.
+    """
+
+    names: tuple[str, ...]
+    is_time: tuple[bool, ...]
+    parts: tuple[Part, ...]
+    tally: Tally = field(default_factory=Tally)
+    _warned: set[str] = field(default_factory=set, repr=False)
+
+    def __iter__(self) -> Iterator[Block]:
+        self.tally = Tally()
+        for part, start, share in self.shares():
+            for block in part.blocks(self.tally):
+                self.warn_of_sentinels()
+                yield replace(block, fraction=min(start + share * block.fraction, 1.0))
+        self.finish(self.tally)
+
+    def shares(self) -> Iterator[tuple[Part, float, float]]:
+        """Each part, with the fraction of the table that precedes it and that it makes up."""
+        total, done = max(sum(part.size for part in self.parts), 1), 0
+        for part in self.parts:
+            yield part, done / total, part.size / total
+            done += part.size
+
+    def finish(self, tally: Tally) -> None:
+        """End a pass, perhaps one made by workers: warn, and refuse a table with no full row."""
+        self.tally = tally
+        self.warn_of_sentinels()
+        if tally.rows == tally.dropped:
+            files = {part.file.source.name for part in self.parts}
+            subject = files.pop() if len(files) == 1 else "the table"
+            if not tally.rows:
+                raise ValueError(f"{subject} holds no rows; check that it was exported in full.")
+            name, count = tally.missing.most_common(1)[0]
+            raise ValueError(
+                f"{subject} has no complete row: {name!r} is missing in {count:,} of "
+                f"{tally.rows:,}; choose other columns, or check --missing."
+            )
+
+    def warn_of_sentinels(self) -> None:
+        """Warn once for each column, however many passes are made."""
+        for name, message in self.tally.suspects.items():
+            if name not in self._warned:
+                self._warned.add(name)
+                warn(message)
+
+
+@dataclass(frozen=True)
+class Table:
+    """One or more files whose rows follow one another."""
+
+    files: tuple[TableFile, ...]
+    options: ReadOptions
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The first file's column names."""
+        return self.files[0].names
+
+    def has(self, name: str) -> bool:
+        """Whether every file has a column of this name, whatever its case."""
+        return all(match(file.names, name) for file in self.files)
+
+    def select(self, wanted: Sequence[str]) -> Columns:
+        """Choose columns by name, by position from 1, or as "Date+Time" to join two."""
+        spelled = [_resolve(self.files[0], name) for name in wanted]
+        names = tuple("+".join(column) for column in spelled)
+        parts: list[Part] = []
+        timed: list[dict[bool, str]] = [{} for _ in names]
+        for file in self.files:
+            fields = self._fields(file, spelled)
+            parts += [Part(file, span, size, names, fields) for span, size in file.spans()]
+            for seen, column in zip(timed, fields, strict=True):
+                if column[0].kind != "blank":
+                    seen.setdefault(column[0].kind != "number", file.source.name)
+        for name, seen in zip(names, timed, strict=True):
+            if len(seen) > 1:
+                raise ValueError(
+                    f"column {name!r} holds dates in {seen[True]} but numbers in {seen[False]}; "
+                    "save both alike."
+                )
+        return Columns(names, tuple(True in seen for seen in timed), tuple(parts))
+
+    def _fields(self, file: TableFile, spelled: list[list[str]]) -> tuple[tuple[Field, ...], ...]:
+        own = [[_resolve(file, name)[0] for name in column] for column in spelled]
+        sample = file.sample([name for column in own for name in column])
+        result = []
+        for column in own:
+            fields = tuple(find_field(file, name, sample, self.options) for name in column)
+            kinds = sorted(field.kind for field in fields)
+            if len(fields) > 1 and kinds not in (["clock", "date"], ["blank", "blank"]):
+                raise ValueError(
+                    f"{'+'.join(column)!r} in {file.source.name} is not a date and a time of day; "
+                    "only those can be joined with +."
+                )
+            result.append(fields)
+        return tuple(result)
+
+
+def open_table(paths: _Name | Iterable[_Name], options: ReadOptions | None = None) -> Table:
+    """Open files, globs, Parquet folders or "-" for standard input, reading only their tops."""
+    options = options or ReadOptions()
+    sources = expand([paths] if isinstance(paths, str | os.PathLike) else paths)
+    return Table(tuple(_open(source, options) for source in sources), options)
+
+
+def _open(source: Source, options: ReadOptions) -> TableFile:
+    kind = source.kind()
+    if kind == "parquet":
+        return ParquetFile(source)
+    return open_workbook(source, options) if kind == "workbook" else TextFile(source, options)
+
+
+def _resolve(file: TableFile, wanted: str) -> list[str]:
+    """The file's own name for a column, or two names for "Date+Time"."""
+    names, found = file.names, match(file.names, wanted)
+    if len(found) > 1:
+        raise ValueError(
+            f"{wanted!r} could be any of {', '.join(found)} in {file.source.name}; "
+            "spell it exactly."
+        )
+    if found:
+        if f"{found[0]}_2" in file.renamed:
+            warn(
+                f"{file.source.name} has several columns named {found[0]!r} and the first was "
+                f"used; the next is {found[0] + '_2'!r}."
+            )
+        return found
+    if wanted.strip().isdecimal() and 1 <= int(wanted) <= len(names):
+        return [names[int(wanted) - 1]]
+    if len(halves := wanted.split("+")) == 2 and all(halves):
+        return [_resolve(file, half)[0] for half in halves]
+    listed = ", ".join(names[:20]) + (f" and {len(names) - 20} more" if len(names) > 20 else "")
+    close = difflib.get_close_matches(wanted, names, n=1)
+    remedy = f"did you mean {close[0]!r}?" if close else "choose one of those."
+    if not close and file.delimiter:
+        remedy = "choose one of those, or give --delimiter or --header-line."
+    raise ValueError(f"{file.source.name} has no column {wanted!r}, only {listed[:400]}; {remedy}")

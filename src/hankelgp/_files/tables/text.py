@@ -1,0 +1,223 @@
+"""Delimited text. Regular stretches go to Polars' reader, and the rest line by line."""
+
+import csv
+import io
+import re
+from collections.abc import Collection, Iterator, Sequence
+
+import numpy as np
+import polars as pl
+
+from ..._base.types import Array
+from .decoding import chunks
+from .files import Cells, distinct
+from .layout import COMMENT_MARKS, MARKER, WORD, find_layout
+from .options import SPACES, ReadOptions, warn
+from .sources import Source
+
+_OPENING_LINES = 2000
+_SAMPLE_BYTES = 1 << 18
+_TOTALS = re.compile(rb'(?i)[\s,;"]*((grand )?totals?|sum|average|mean):?"?\s*[,;\t ]')
+
+
+class TextFile:
+    """A `TableFile` of delimited text."""
+
+    def __init__(self, source: Source, options: ReadOptions, unit: str = "line") -> None:
+        self.source, self.unit, self._encoding = source, unit, options.encoding
+        opening: list[bytes] = []
+        for chunk, _ in chunks(source, self._encoding):
+            opening += chunk.split(b"\n", _OPENING_LINES)[:-1]
+            if len(opening) >= _OPENING_LINES:
+                break
+        self._layout = find_layout([line.decode() for line in opening], source.name, options)
+        self.names = distinct(self._layout.names)
+        self.renamed = frozenset(self.names) - frozenset(self._layout.names)
+        self.missing = self._layout.missing
+        self.delimiter: str | None = self._layout.delimiter
+
+    def sample(self, names: Sequence[str]) -> pl.DataFrame:
+        for chunk, first, _ in self._body() if names else ():
+            end = chunk.find(b"\n", _SAMPLE_BYTES) + 1 or len(chunk)
+            opening = chunk if chunk.count(b'"', 0, end) % 2 else chunk[:end]
+            return self._parse(opening, first, self.names, ())[0]
+        return pl.DataFrame(schema=dict.fromkeys(self.names, pl.String))
+
+    def spans(self) -> list[tuple[range | None, int]]:
+        return [(None, self.source.size)]
+
+    def read(
+        self, names: Sequence[str], span: range | None = None, floats: Collection[str] = ()
+    ) -> Iterator[Cells]:
+        for chunk, first, fraction in self._body():
+            yield Cells(*self._parse(chunk, first, names, floats), fraction)
+
+    def _body(self) -> Iterator[tuple[bytes, int, float]]:
+        """Yield the text below the header, with the number of each chunk's first line."""
+        line, skip = 1, self._layout.skip
+        for chunk, fraction in chunks(self.source, self._encoding):
+            if line <= skip:
+                *above, chunk = chunk.split(b"\n", skip - line + 1)
+                line += len(above)
+            count = _count(chunk, "\n")
+            if fraction == 1:
+                chunk = self._without_totals(chunk, line)
+            if chunk:
+                yield chunk, line, fraction
+            line += count
+
+    def _without_totals(self, chunk: bytes, first: int) -> bytes:
+        start = chunk.rstrip(b"\n\t ,;`").rfind(b"\n") + 1
+        found = _TOTALS.match(chunk, start)
+        if not found or not start or chunk.find(found[0], 0, start) >= 0:
+            return chunk
+        line = first + chunk.count(b"\n", 0, start)
+        warn(
+            f"{self._at(line)} starts with {found[1].decode()!r}, so it was left out as a summary."
+        )
+        return chunk[:start]
+
+    def _parse(
+        self, chunk: bytes, first: int, names: Sequence[str], floats: Collection[str]
+    ) -> tuple[pl.DataFrame, Array]:
+        if self.delimiter == SPACES and b'"' not in chunk:
+            chunk = _squeezed(chunk)
+        frame = self._parse_regular(chunk, names, floats)
+        if frame is None:
+            frame, rows = self._parse_irregular(chunk, first, names)
+        else:
+            rows = np.arange(first, first + frame.height)
+        if all(dtype == pl.String for dtype in frame.dtypes):
+            # Files joined end to end repeat their header.
+            header = np.ones(frame.height, dtype=bool)
+            for name in names:
+                given = self._layout.names[self.names.index(name)]
+                if header.any():
+                    header &= (frame[name].str.strip_chars().fill_null("") == given).to_numpy()
+            if header.any() and any(self._layout.names):
+                frame, rows = frame.filter(~header), rows[~header]
+        return frame, rows
+
+    def _parse_regular(
+        self, chunk: bytes, names: Sequence[str], floats: Collection[str]
+    ) -> pl.DataFrame | None:
+        """Parse a chunk in which every line is one full row; give None for any other."""
+        delimiter, width = self._layout.delimiter, len(self.names)
+        lines, quoted = _count(chunk, "\n"), b'"' in chunk
+        if width == 1 or (delimiter == SPACES and (quoted or not _starts_with_numbers(chunk))):
+            return None
+        if b"#" in chunk and (chunk.startswith(b"# ") or b"\n# " in chunk):
+            return None
+        # Polars notices surplus fields only when it reads every column.
+        marks, expected = _count(chunk, delimiter), lines * (width - 1)
+        if marks < expected or (marks > expected and not quoted):
+            return None
+        if quoted and f'{delimiter} "'.encode() in chunk:
+            return None
+        positions = [self.names.index(name) for name in names]
+        for typed in (floats, ()) if floats else ((),):
+            schema = {
+                str(j): pl.Float64 if name in typed else pl.String
+                for j, name in enumerate(self.names)
+            }
+            try:
+                frame = pl.read_csv(
+                    chunk,
+                    has_header=False,
+                    separator=delimiter,
+                    schema=schema,
+                    columns=None if quoted else sorted(positions),
+                )
+            except pl.exceptions.PolarsError:
+                continue
+            frame = pl.DataFrame(
+                {name: frame[str(j)] for name, j in zip(names, positions, strict=True)}
+            )
+            blank = (
+                all(frame.null_count().row(0))
+                and frame.select(pl.all_horizontal(pl.all().is_null()).any()).item()
+            )
+            return frame if frame.height == lines and not blank else None
+        return None
+
+    def _parse_irregular(
+        self, chunk: bytes, first: int, names: Sequence[str]
+    ) -> tuple[pl.DataFrame, Array]:
+        delimiter, width = self._layout.delimiter, len(self.names)
+        text, cells = pl.col("text"), pl.col("cells")
+        lines = pl.DataFrame({"text": chunk.decode().split("\n")[:-1]}).with_row_index("line")
+        if delimiter == SPACES and b'"' in chunk:
+            lines = lines.with_columns(cells=text.str.extract_all(WORD))
+        elif b'"' in chunk:
+            lines = self._split_quoted(lines["text"], first)
+        else:
+            lines = lines.with_columns(cells=text.str.split(delimiter))
+        # "#12,3,4" is a row about station #12 if it has all its fields.
+        short = (cells.list.len() < width) | (delimiter == SPACES or width == 1)
+        comment = text.str.contains(rf"^\s*[{COMMENT_MARKS}]") | text.str.contains(MARKER)
+        blank = text.str.strip_chars(f' \t"{delimiter}') == ""
+        lines = lines.filter(~(blank | text.str.starts_with("# ") | (comment & short)))
+        rows = lines["line"].to_numpy().astype(np.int64) + first
+
+        wrong = lines["cells"].list.len() != width
+        if delimiter != SPACES and wrong.any():
+            wrong = lines["cells"].list.slice(width).list.join("").str.strip_chars() != ""
+        if wrong.any():
+            i = wrong.arg_true()[0]
+            remedy = "write * for a missing value" if delimiter == SPACES else "quote such text"
+            raise ValueError(
+                f"{self._at(rows[i])} has {len(lines['cells'][i])} fields, not {width} "
+                f"({lines['text'][i][:60]!r}); correct it, {remedy}, or give --delimiter."
+            )
+        columns = {
+            name: lines["cells"].list.get(self.names.index(name), null_on_oob=True)
+            for name in names
+        }
+        if delimiter == SPACES and b'"' in chunk:
+            columns = {name: column.str.strip_chars('"') for name, column in columns.items()}
+        return pl.DataFrame(columns).with_columns(pl.all().replace("", None)), rows
+
+    def _split_quoted(self, lines: pl.Series, first: int) -> pl.DataFrame:
+        """Split lines into records, which may span lines, as columns line, text and cells."""
+        reader = csv.reader(
+            io.StringIO(lines.str.replace("^# .*", "#").str.join("\n").item() + "\n"),
+            delimiter=self._layout.delimiter,
+            skipinitialspace=True,
+            strict=True,
+        )
+        starts, records = [0], []
+        try:
+            for record in reader:
+                # NUL was removed on decoding, and one string is far quicker to hand over.
+                records.append("\0".join(record))
+                starts.append(reader.line_num)
+        except csv.Error as error:
+            raise ValueError(
+                f"{self._at(first + starts[-1])} has a quote that is not closed ({error}); "
+                "close or remove it."
+            ) from None
+        cells = pl.Series(records, dtype=pl.String).str.split("\0")
+        return pl.DataFrame(
+            {"line": starts[:-1], "text": lines.gather(starts[:-1]), "cells": cells}
+        )
+
+    def _at(self, line: int) -> str:
+        return f"{self.source.name}, {self.unit} {line}"
+
+
+def _count(chunk: bytes, character: str) -> int:
+    # Several times quicker than bytes.count.
+    return int(np.count_nonzero(np.frombuffer(chunk, dtype=np.uint8) == ord(character)))
+
+
+def _squeezed(chunk: bytes) -> bytes:
+    """The same lines with one space between cells and none at either end."""
+    codes = np.frombuffer(chunk.replace(b"\t", b" "), dtype=np.uint8)
+    codes = codes[(codes != ord(" ")) | (np.roll(codes, 1) > ord(" "))]
+    return codes[(codes != ord(" ")) | (np.roll(codes, -1) != ord("\n"))].tobytes()
+
+
+def _starts_with_numbers(chunk: bytes) -> bool:
+    """Whether every line does, so that none is a comment or a marker."""
+    codes = np.frombuffer(chunk, dtype=np.uint8)
+    return not codes[np.roll(codes == ord("\n"), 1)].tobytes().strip(b"0123456789+-.*")
