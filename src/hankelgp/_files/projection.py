@@ -1,0 +1,166 @@
+"""A local plane in metres for data given in longitude and latitude."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from .._base.types import Array
+
+#: Degrees of arc from the centre that data may reach. Lengths there are stretched by 13%.
+MAX_REACH = 40.0
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The stereographic plane that touches the WGS 84 ellipsoid at `longitude`, `latitude`.
+
+    It is conformal, so a kernel that is isotropic on the ground is isotropic on the plane. At an
+    arc c from the centre, lengths are stretched by 1 / cos²(c / 2).
+
+    Attributes
+    ----------
+    longitude, latitude : the centre in degrees, on the same turn of the circle as the data.
+    reach : the arc in degrees from the centre to the farthest point it was chosen for.
+    """
+
+    longitude: float
+    latitude: float
+    reach: float = 0.0
+
+    @classmethod
+    def around(cls, lon: Array, lat: Array) -> "Projection":
+        """Choose the plane for these points: all the data, a sample, or joined `outline`s."""
+        lon, lat = outline(lon, lat)
+        if not lon.size:
+            raise ValueError("--lonlat found no positions; give at least one complete row.")
+        points = _unit_vectors(lon, lat)
+        # Badoiu and Clarkson's iteration for the smallest ball around the points.
+        centre = (points.min(axis=0) + points.max(axis=0)) / 2
+        for step in range(3, 500):
+            farthest = points[np.square(points - centre).sum(axis=1).argmax()]
+            centre += (farthest - centre) / step
+        centre_lon = np.degrees(np.arctan2(centre[1], centre[0]))
+        centre_lat = np.degrees(np.arctan2(centre[2], np.hypot(centre[0], centre[1])))
+        reach = float(_arcs(points, centre_lon, centre_lat).max())
+        if reach > MAX_REACH:
+            raise ValueError(
+                f"the positions reach {reach:.0f}° from their centre (longitude {lon.min():g} to "
+                f"{lon.max():g}, latitude {lat.min():g} to {lat.max():g}), too global for "
+                f"a plane; remove stray positions, or fit regions of {MAX_REACH:.0f}° radius."
+            )
+        if lon.max() > 180:
+            centre_lon %= 360
+        return cls(round(float(centre_lon), 6), round(float(centre_lat), 6), round(reach, 6))
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any]) -> "Projection":
+        """Rebuild what `to_dict` gave."""
+        try:
+            plane = cls(*(float(saved[key]) for key in ("longitude", "latitude", "reach")))
+            if saved["kind"] == "stereographic":
+                check_degrees(np.array([plane.longitude]), np.array([plane.latitude]))
+                return plane
+        except (KeyError, TypeError, ValueError):
+            pass
+        raise ValueError(f"the saved projection {saved!r} is not understood; fit the model again.")
+
+    def to_dict(self) -> dict[str, Any]:
+        """A description that JSON can hold."""
+        return {"kind": "stereographic", **asdict(self)}
+
+    @property
+    def crs(self) -> str:
+        """The plane as a PROJ string."""
+        return f"+proj=stere +lat_0={self.latitude} +lon_0={self.longitude} +datum=WGS84 +units=m"
+
+    @property
+    def distortion(self) -> float:
+        """The largest relative stretch of a length within `reach`."""
+        return float(np.tan(np.radians(self.reach) / 2) ** 2)
+
+    def forward(self, lon: Array, lat: Array) -> tuple[Array, Array]:
+        """Metres east and north of the centre. NaN stays NaN."""
+        lon, lat = check_degrees(lon, lat)
+        east, north = _proj(self.crs)(lon, lat)
+        # The centre's antipode has no image; any very distant place serves as well.
+        far = np.isinf(east) | np.isinf(north)
+        far_value = np.where(np.isnan(lon + lat), np.nan, 1e12)
+        return np.where(far, far_value, east), np.where(far, far_value, north)
+
+    def inverse(self, east: Array, north: Array) -> tuple[Array, Array]:
+        """Degrees, with longitudes within 180° of the centre's so that a region has no jump."""
+        lon, lat = _proj(self.crs)(np.asarray(east, float), np.asarray(north, float), inverse=True)
+        return self.unwrap(lon), np.asarray(lat)
+
+    def unwrap(self, lon: Array) -> Array:
+        """The same longitudes, within 180° of the centre's."""
+        lon = np.asarray(lon, dtype=float)
+        return lon - 360 * np.round((lon - self.longitude) / 360)
+
+
+def outline(lon: Array, lat: Array) -> tuple[Array, Array]:
+    """At most 98 outermost points of a block, which stand for it in `Projection.around`."""
+    lon, lat = (np.ravel(degrees) for degrees in check_degrees(lon, lat))
+    known = ~np.isnan(lon + lat)
+    lon, lat = lon[known], lat[known]
+    if lon.size <= 98:
+        return lon, lat
+    points = _unit_vectors(lon, lat)
+    steps = np.mgrid[-2:3, -2:3, -2:3].reshape(3, -1).T[:62]  # One of each opposite pair.
+    keep = set()
+    for direction in steps[np.gcd.reduce(steps, axis=1) == 1]:
+        along = points @ direction.astype(float)
+        keep |= {along.argmin(), along.argmax()}
+    return lon[sorted(keep)], lat[sorted(keep)]
+
+
+def check_degrees(lon: Array, lat: Array) -> tuple[Array, Array]:
+    """Return both as float64, refusing what cannot be a longitude or a latitude."""
+    lon, lat = np.asarray(lon, dtype=float), np.asarray(lat, dtype=float)
+    if (beyond := np.abs(lon) > 360).any():
+        raise ValueError(
+            f"longitude {lon[beyond][0]:.10g} is outside -360 to 360; if the coordinates are "
+            "already projected use --crs, not --lonlat, and if it marks no value use --missing."
+        )
+    if (beyond := np.abs(lat) > 90).any():
+        raise ValueError(
+            f"latitude {lat[beyond][0]:.10g} is outside -90 to 90; --lonlat takes longitude "
+            "first and latitude second, in degrees."
+        )
+    return lon, lat
+
+
+def parse_crs(text: str) -> Any:
+    """The `pyproj.CRS` that `text` names, which must be projected or geographic."""
+    import pyproj
+
+    advice = "give a code such as EPSG:32633, a PROJ string or WKT."
+    try:
+        crs = pyproj.CRS.from_user_input(text.strip())
+    except pyproj.exceptions.CRSError:
+        raise ValueError(
+            f"--crs {text[:80]!r} is not a known coordinate system; {advice}"
+        ) from None
+    if not (crs.is_projected or crs.is_geographic):
+        raise ValueError(f"--crs {text[:80]!r} is a {crs.type_name}, not a map's; {advice}")
+    return crs
+
+
+@lru_cache(maxsize=8)
+def _proj(definition: str) -> Any:
+    import pyproj
+
+    return pyproj.Proj(definition)
+
+
+def _unit_vectors(lon: Array, lat: Array) -> Array:
+    lon, lat = np.radians(lon), np.radians(lat)
+    return np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]).T
+
+
+def _arcs(points: Array, lon: Array, lat: Array) -> Array:
+    chords = np.linalg.norm(points - _unit_vectors(lon, lat), axis=1)
+    return np.degrees(2 * np.arcsin(np.minimum(chords / 2, 1)))
