@@ -1,0 +1,92 @@
+import numpy as np
+import polars as pl
+import pyproj
+import pytest
+import xarray as xr
+
+from hankelgp._files.grids import write_grid
+
+X, Y = 5e5 + 10.0 * np.arange(4), 6e6 + 20.0 * np.arange(3)
+
+
+def make(x="x", y="y", xs=X, ys=Y, **scalars):
+    mean = xs[None, :] + 1000 * ys[:, None]
+    std = np.ones_like(mean)
+    std[0, 1] = np.nan
+    variables = {"mean": ((y, x), mean, {"units": "nT"}), "std": ((y, x), std)}
+    return xr.Dataset(variables, {x: xs, y: ys, **scalars})
+
+
+def test_netcdf_is_cf_and_leaves_the_grid_alone(tmp_path):
+    grid = make("East (m)", "crs", depth=5.0)
+    before = grid.copy(deep=True)
+    write_grid(grid, tmp_path / "a.nc", "EPSG:32633")
+    xr.testing.assert_identical(grid, before)
+    back = xr.load_dataset(tmp_path / "a.nc")
+    assert back["mean"].dims == ("crs_", "East_m")
+    assert back["mean"].sel(East_m=X[1], crs_=Y[2]) == X[1] + 1000 * Y[2]
+    assert np.isnan(back["std"][0, 1])
+    assert back["depth"] == 5
+    assert back["East_m"].long_name == "East (m)"
+    assert back["East_m"].standard_name == "projection_x_coordinate"
+    assert pyproj.CRS.from_cf(back[back["mean"].grid_mapping].attrs).to_epsg() == 32633
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.nc"])
+def test_gdal_finds_cell_centres(tmp_path, name):
+    rasterio = pytest.importorskip("rasterio")
+    write_grid(make(band=1.0), tmp_path / name, "EPSG:32633")
+    address = tmp_path / name if name == "a.tif" else f"netcdf:{tmp_path / name}:mean"
+    with rasterio.open(address) as raster:
+        assert raster.crs.to_epsg() == 32633
+        assert raster.xy(0, 0) == (X[0], Y[-1])
+        np.testing.assert_array_equal(raster.read(1), make()["mean"][::-1])
+        if name == "a.tif":
+            assert raster.descriptions == ("mean", "std")
+            assert raster.read(2, masked=True).mask[2, 1]
+
+
+def test_geotiff_of_latitude_first_and_0_to_360(tmp_path):
+    rasterio = pytest.importorskip("rasterio")
+    grid = make("lat", "lon", np.array([40.0, 41]), np.array([270.0, 271, 272]))
+    write_grid(grid, tmp_path / "a.tif", "EPSG:4326", map_axes=("lon", "lat"))
+    with rasterio.open(tmp_path / "a.tif") as raster:
+        assert next(raster.sample([(-88, 41)]))[0] == 41 + 272_000
+
+
+def test_time_and_vector_variables(tmp_path):
+    days = np.array(["2020-01-01", "2020-01-03"], dtype="datetime64[ns]")
+    grid = make("lon", "lat", np.array([1.0, 2]), np.array([3.0, 4])).expand_dims({"日": days})
+    grid = grid.rename({"mean": "mean_b/x", "std": "std_b/x"})
+    write_grid(grid, tmp_path / "a.nc", "EPSG:4326")
+    back = xr.load_dataset(tmp_path / "a.nc")
+    np.testing.assert_array_equal(back["axis"], days)
+    assert back["mean_b_x"].dims == ("axis", "lat", "lon")
+    assert back["lat"].units == "degrees_north"
+    write_grid(grid.isel({"日": 1}), tmp_path / "a.csv")
+    assert (tmp_path / "a.csv").read_text().splitlines()[:3] == [
+        "lon,lat,日,mean_b/x,std_b/x",
+        "1.0,3.0,2020-01-03,3001.0,1.0",
+        "2.0,3.0,2020-01-03,3002.0,",
+    ]
+    write_grid(grid.isel({"日": 1}), tmp_path / "b.nc")
+    assert xr.load_dataset(tmp_path / "b.nc")["axis"] == days[1]
+
+
+def test_table_has_every_cell(tmp_path):
+    write_grid(make(), tmp_path / "a.parquet")
+    back = pl.read_parquet(tmp_path / "a.parquet")
+    assert back.height == 12
+    assert (back["mean"] == back["x"] + 1000 * back["y"]).all()
+
+
+def test_refusals_write_nothing(tmp_path):
+    line = make().isel(y=0)
+    for name, crs, message in [
+        ("a.tif", None, "two dimensions"),
+        ("a.grd", None, "end it in"),
+        ("a.nc", "EPSG:4326", "two map coordinates"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            write_grid(line, tmp_path / name, crs)
+    assert not list(tmp_path.iterdir())
