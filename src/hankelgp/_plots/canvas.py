@@ -1,0 +1,79 @@
+"""What all pictures share: the figure, its axes and safe saving."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._base.atomic import atomic_path
+from .._base.types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+#: Standard deviations on each side of the mean that hold 95% of a normal distribution.
+Z95 = 1.959964
+
+_STYLE: Any = {
+    # A user's "$" is a dollar sign.
+    "text.parse_math": False,
+    "text.usetex": False,
+    "axes.formatter.use_mathtext": False,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-4, 8),
+    "date.converter": "concise",
+    "agg.path.chunksize": 10_000,
+}
+
+
+def check_plot_path(path: str | os.PathLike[str]) -> None:
+    """Refuse a name that no picture can be written under."""
+    if Path(path).suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"cannot tell a picture format from {path}; end it in .png, .pdf or .svg.")
+
+
+@contextmanager
+def canvas(
+    path: str | os.PathLike[str], size: tuple[float, float], title: str | None
+) -> Iterator["Figure"]:
+    """Yield a figure of `size` inches, and save it when the block ends."""
+    from matplotlib import rc_context
+    from matplotlib.figure import Figure
+
+    check_plot_path(path)
+    with rc_context(_STYLE):
+        figure = Figure(figsize=size, layout="constrained")
+        if title:
+            figure.suptitle(title)
+        yield figure
+        with atomic_path(path) as scratch:
+            figure.savefig(scratch, dpi=130, bbox_inches="tight", format=Path(path).suffix[1:])
+
+
+def map_shape(x: Array, y: Array, geographic: bool) -> float | None:
+    """A map's height over its width at true scale, or None if the axes seem unlike in kind."""
+    if "M" in (x.dtype.kind, y.dtype.kind) or not np.ptp(x) or not np.ptp(y):
+        return None
+    shape = float(np.ptp(y) / np.ptp(x))
+    if geographic:
+        shape /= max(np.cos(np.radians((y.min() + y.max()) / 2)), 0.05)
+    return shape if 1 / 6 <= shape <= 6 else None
+
+
+def label_map(axes: "Axes", x: Array, labels: tuple[str, str], shape: float | None) -> None:
+    """Name a map's axes, give it its shape, and leave room for long coordinates."""
+    axes.set(xlabel=labels[0], ylabel=labels[1])
+    axes.set_box_aspect(shape or 0.75)
+    if x.dtype.kind != "M":
+        axes.locator_params(axis="x", nbins=2 if shape and shape > 2 else 4)
+
+
+def add_colour_bar(axes: "Axes", image: Any, label: str, extend: str = "neither") -> None:
+    """Put a bar as tall as the map beside it."""
+    width = 0.04 * max(axes.get_box_aspect() or 1, 1)
+    bar = axes.inset_axes((1 + width, 0, width, 1))
+    axes.figure.colorbar(image, cax=bar, label=label, extend=extend)

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+from hankelgp._plots import plot_diagnostics, plot_grid
+
+NOT_MATH = r"cost $\nope{$"
+
+
+def test_maps_put_cells_at_their_centres(tmp_path):
+    x, y = 5e5 + 100.0 * np.arange(60), 6e6 + 100.0 * np.arange(40)
+    mean = 5e4 + np.sin(x / 700) + (y[:, None] - 6e6) / 1000
+    std = np.where(mean > 50004, np.nan, mean - 49998)
+    dims = ("z", "north", NOT_MATH)
+    grid = xr.Dataset(
+        {"mean": (dims, [mean], {"long_name": NOT_MATH, "units": "nT"}), "std": (dims, [std])},
+        {NOT_MATH: x, "north": y, "z": [2.5]},
+    )
+    figure = plot_grid(grid, tmp_path / "map.png")
+    image = figure.axes[0].images[0]
+    assert image.origin == "lower"
+    assert image.get_extent() == [x[0] - 50, x[-1] + 50, y[0] - 50, y[-1] + 50]
+    assert image.colorbar.ax.get_ylabel() == NOT_MATH + " (nT)"
+    assert figure.get_suptitle() == "z = 2.5"
+    assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_line_has_a_95_percent_band_over_dates(tmp_path):
+    days = np.arange("2020-01", "2022-01", dtype="datetime64[D]").astype("datetime64[ns]")
+    mean = np.sin(np.arange(days.size) / 50)
+    grid = xr.Dataset({"mean_a": ("t", mean), "std_a": ("t", 0.1 + 0 * mean)}, {"t": days})
+    axes = plot_grid(grid, tmp_path / "line.png").axes[0]
+    assert axes.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(1.196, 1e-3)
+    assert "2021" in [label.get_text() for label in axes.get_xticklabels()]
+
+
+@pytest.mark.parametrize("d", [1, 3])
+def test_diagnostics_show_overconfidence(tmp_path, rng, d):
+    n = 4000
+    inputs, y = rng.uniform(0, 1e8, (n, d)), 2 * rng.normal(size=n)
+    figure = plot_diagnostics(
+        inputs, y, np.zeros(n), np.ones(n), tmp_path / "d.png", is_time=[d == 1], target=NOT_MATH
+    )
+    # Errors twice the stated size: P(|z| < 0.98) = 67.3%, give or take 0.7.
+    assert figure.axes[2].lines[0].get_ydata()[95] == pytest.approx(67.3, abs=2.5)
+
+
+def test_refusals(tmp_path):
+    one = np.ones(1)
+    with pytest.raises(ValueError, match="picture format"):
+        plot_diagnostics(one, one, one, one, tmp_path / "d.txt")
+    with pytest.raises(ValueError, match="positive standard"):
+        plot_diagnostics(one, one, one, 0 * one, tmp_path / "d.png")
