@@ -1,0 +1,84 @@
+"""Gaussian-process regression on millions of points in one to four dimensions."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._base.version import __version__
+
+# Names load on first use, so that importing the package costs nothing.
+_PUBLIC = {
+    "_base.types": ["AccuracyWarning"],
+    "_bases.basis": [
+        "Basis",
+        "ChebyshevBasis",
+        "ComplexExponentialBasis",
+        "FourierBasis",
+        "PolynomialBasis",
+        "SineBasis",
+    ],
+    "_bases.families": ["Family"],
+    "_kernels.algebra": ["Kernel"],
+    "_kernels.radial": ["Matern", "RationalQuadratic", "SpectralKernel", "SquaredExponential"],
+    "_kernels.series": ["CoefficientPrior", "Periodic"],
+    "_structure.hankel_toeplitz": ["HankelToeplitz", "check_structure"],
+    "_summary.summary": ["Summary"],
+    "_summary.summarize": ["summarize"],
+    "_estimator.regressor": ["GPRegressor"],
+    "_files.load": ["load"],
+}
+_MODULES = {name: module for module, names in _PUBLIC.items() for name in names}
+
+__all__ = [
+    "AccuracyWarning",
+    "Basis",
+    "ChebyshevBasis",
+    "CoefficientPrior",
+    "ComplexExponentialBasis",
+    "Family",
+    "FourierBasis",
+    "GPRegressor",
+    "HankelToeplitz",
+    "Kernel",
+    "Matern",
+    "Periodic",
+    "PolynomialBasis",
+    "RationalQuadratic",
+    "SineBasis",
+    "SpectralKernel",
+    "SquaredExponential",
+    "Summary",
+    "__version__",
+    "check_structure",
+    "load",
+    "summarize",
+]
+
+if TYPE_CHECKING:
+    from ._base.types import AccuracyWarning
+    from ._bases.basis import (
+        Basis,
+        ChebyshevBasis,
+        ComplexExponentialBasis,
+        FourierBasis,
+        PolynomialBasis,
+        SineBasis,
+    )
+    from ._bases.families import Family
+    from ._estimator.regressor import GPRegressor
+    from ._files.load import load
+    from ._kernels.algebra import Kernel
+    from ._kernels.radial import Matern, RationalQuadratic, SpectralKernel, SquaredExponential
+    from ._kernels.series import CoefficientPrior, Periodic
+    from ._structure.hankel_toeplitz import HankelToeplitz, check_structure
+    from ._summary.summarize import summarize
+    from ._summary.summary import Summary
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _MODULES:
+            raise AttributeError(f"module 'hankelgp' has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f".{_MODULES[name]}", __name__), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return __all__

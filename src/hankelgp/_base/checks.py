@@ -1,0 +1,131 @@
+"""Checks on what users pass in."""
+
+import os
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .types import Array
+
+_EPOCH = np.datetime64(0, "s")
+_SECOND = np.timedelta64(1, "s")
+
+
+class RowError(ValueError):
+    """A fault in one row, whose number a caller that knows the file can put in its own terms."""
+
+    def __init__(self, template: str, row: int, place: str | None = None) -> None:
+        super().__init__(template.replace("{row}", place or f"row {row}"))
+        self.template, self.row, self.place = template, row, place
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RowError, (self.template, self.row, self.place)
+
+
+def as_floats(values: Any, name: str) -> Array:
+    """A float64 array. Dates become seconds since 1970 in UTC, and durations seconds."""
+    if hasattr(values, "columns") and getattr(values, "ndim", 2) == 2:
+        columns = [as_floats(values[c], f"column {c!r} of {name}") for c in values.columns]
+        return np.column_stack(columns) if columns else np.empty((len(values), 0))
+    if hasattr(values, "toarray"):
+        raise TypeError(f"{name} is sparse, and sparse input is not supported; use .toarray().")
+    if getattr(getattr(values, "dtype", None), "tz", None) is not None:
+        values = np.asarray(values, dtype="datetime64[us]")
+    if isinstance(values, np.ma.MaskedArray):
+        values = values.astype(float).filled(np.nan)
+    array = np.asarray(values)
+    if array.dtype.kind == "M":
+        return (array - _EPOCH) / _SECOND
+    if array.dtype.kind == "m":
+        return array / _SECOND
+    if array.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {name} is complex; give real numbers.")
+    try:
+        return array.astype(np.float64, copy=False)
+    except ValueError as error:
+        raise ValueError(f"{name} must hold numbers or dates: {error}.") from None
+
+
+def as_points(X: Any, n_columns: int | None = None) -> Array:
+    """`X` as an (n, d) float array."""
+    points = as_floats(X, "X")
+    if points.ndim != 2:
+        raise ValueError(
+            f"X has shape {points.shape}, but must be (n, d). "
+            "Reshape your data with X.reshape(-1, 1) if it has one input."
+        )
+    if n_columns is not None and points.shape[1] != n_columns:
+        raise ValueError(f"X has {points.shape[1]} columns; give the {n_columns} expected.")
+    return points
+
+
+def require_finite(values: Array, name: str, first_row: int = 0) -> None:
+    """Refuse NaN and infinity, naming the rows."""
+    finite = np.isfinite(values)
+    if finite.all():
+        return
+    rows = first_row + np.flatnonzero(~finite.reshape(len(values), -1).all(axis=1))
+    more = "".join(f", {row}" for row in rows[1:6]) + (", ..." if len(rows) > 6 else "")
+    raise RowError(
+        f"{name} holds NaN or infinity in {{row}}{more}; drop or fill those rows.", int(rows[0])
+    )
+
+
+def require_choice(value: Any, name: str, choices: Sequence[Any]) -> None:
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        raise ValueError(f"{name} is {value!r}; give one of {', '.join(map(repr, choices))}.")
+
+
+def require_positive(value: Any, name: str) -> None:
+    try:
+        numbers = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        numbers = np.array(np.nan)
+    if numbers.size == 0 or not np.all((numbers > 0) & np.isfinite(numbers)):
+        raise ValueError(f"{name} is {value!r}; give a positive, finite number.")
+
+
+def require_bounds(bounds: Any, name: str) -> None:
+    """Accept None, "fixed", or a (low, high) pair."""
+    if bounds is None or (isinstance(bounds, str) and bounds == "fixed"):
+        return
+    try:
+        low, high = (float(bound) for bound in bounds)
+    except (TypeError, ValueError):
+        low = high = np.nan
+    if not 0 < low <= high:
+        raise ValueError(
+            f'{name} is {bounds!r}; give None, "fixed", or (low, high) with 0 < low <= high.'
+        )
+
+
+@cache
+def _memory() -> float:
+    try:
+        memory = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, ValueError, OSError):
+        memory = 16e9
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.is_file() and (text := container.read_text().strip()).isdigit():
+        memory = min(memory, float(text))
+    return memory
+
+
+def format_bytes(count: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB", "TB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} PB"
+
+
+def require_memory(n_bytes: float, what: str, remedy: str) -> None:
+    """Refuse, before it is allocated, anything that needs over half the machine's memory."""
+    if n_bytes > _memory() / 2:
+        raise ValueError(
+            f"{what} would need {format_bytes(n_bytes)} of memory, and the limit is "
+            f"{format_bytes(_memory() / 2)} (half of this machine's); {remedy}."
+        )

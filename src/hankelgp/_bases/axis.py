@@ -1,0 +1,121 @@
+"""One axis of a basis, and a term: the tensor product of a few."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._base.checks import RowError
+from .._base.tensors import columnwise_kron
+from .._base.types import Array
+from .families import Family
+from .functions import Formula, Functions, Waves
+
+
+@dataclass(frozen=True)
+class Axis:
+    """`size` functions of a family, on an interval of one column of X."""
+
+    family: Family
+    lower: float
+    upper: float
+    size: int
+    column: int = -1  # -1 until the basis is bound to data
+    wraps: bool = False
+
+    @property
+    def width(self) -> float:
+        return self.upper - self.lower
+
+    @property
+    def scale(self) -> float:
+        return self.family._scale(self.width)
+
+    @cached_property
+    def features(self) -> Functions:
+        plain, scale = self.family._functions("features", self.size), self.scale
+        if isinstance(plain, Waves):
+            return replace(plain, amplitudes=plain.amplitudes * scale)
+        return plain
+
+    @cached_property
+    def generators(self) -> Formula | Waves:
+        return self.family._functions("generators", self.size)
+
+    def coordinate(self, x: Array) -> Array:
+        """Where `x` lies, as the variable in [0, 1] of `features` and `generators`."""
+        u = x - self.lower
+        u /= self.width
+        if self.wraps:
+            u -= np.floor(u)
+        return self.family._warp(u)
+
+    def contains(self, x: Array) -> Array:
+        return self.wraps | ((x >= self.lower) & (x <= self.upper))
+
+    def require_inside(self, x: Array, first_row: int = 0) -> None:
+        outside = np.flatnonzero(~self.contains(x))
+        if len(outside):
+            raise RowError(
+                f"{{row}} is outside the basis on axis {self.column}: {float(x[outside[0]])!r} "
+                f"is not within the bounds ({self.lower!r}, {self.upper!r}); "
+                "widen the bounds, or drop such rows.",
+                first_row + int(outside[0]),
+            )
+
+    def spectrum(self) -> tuple[Array, Array] | None:
+        """Angular frequencies, and the factors that turn a spectral density into variances."""
+        spectrum = self.family._spectrum(self.size)
+        if spectrum is None:
+            return None
+        return spectrum[0] / self.width, spectrum[1] / (self.width * self.scale**2)
+
+    def derivative(self) -> tuple["Axis", Any]:
+        """An axis ψ with the same generators and a matrix G with dφ/dx = ψ G."""
+        family, matrix = self.family._derivative(self.size)
+        return replace(self, family=family), matrix / self.width
+
+
+Term = tuple[Axis, ...]
+
+
+def shape_of(term: Term) -> tuple[int, ...]:
+    return tuple(axis.size for axis in term)
+
+
+def size_of(term: Term) -> int:
+    return math.prod(shape_of(term))
+
+
+def features_of(term: Term) -> tuple[Functions, ...]:
+    return tuple(axis.features for axis in term)
+
+
+def generators_of(term: Term) -> tuple[Functions, ...]:
+    return tuple(axis.generators for axis in term)
+
+
+def moment_shape(term: Term) -> tuple[int, ...]:
+    return tuple(axis.generators.count for axis in term)
+
+
+def coordinates(term: Term, X: Array) -> list[Array]:
+    return [axis.coordinate(X[:, axis.column]) for axis in term]
+
+
+def contains(term: Term, X: Array) -> Array:
+    return np.logical_and.reduce([axis.contains(X[:, axis.column]) for axis in term])
+
+
+def design_matrix(term: Term, X: Array) -> Array:
+    """Φ by the textbook formula, (n, M)."""
+    pairs = zip(term, coordinates(term, X), strict=True)
+    return columnwise_kron([np.ascontiguousarray(a.features.values(t).T) for a, t in pairs]).T
+
+
+def differentiate(term: Term, position: int) -> tuple[Term, Any]:
+    """The term with one axis differentiated, and that axis's matrix G."""
+    axis, matrix = term[position].derivative()
+    return (*term[:position], axis, *term[position + 1 :]), matrix

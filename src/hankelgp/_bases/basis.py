@@ -1,0 +1,291 @@
+"""The public bases."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.checks import as_floats, as_points, require_finite, require_memory
+from .._base.types import Array
+from . import families
+from .axis import Axis, Term, design_matrix, size_of
+
+
+class Basis:
+    """A tensor product of functions over a box.
+
+    ``a * b`` joins the axes of two bases, so that each axis can have its own family.
+    ``a + b`` sets their functions side by side, for an additive model.
+
+    Parameters
+    ----------
+    bounds : sequence of (low, high)
+        The box: a pair per axis.
+    size : int or sequence of int
+        Functions per axis; one int serves all axes.
+    family : Family
+        The functions. The named subclasses, such as `SineBasis`, have their own.
+    active_dims : sequence of int, optional
+        The column of X that each axis reads. By default they read the columns in order.
+    periodic : bool
+        Wrap points outside the box into it instead of refusing them. For `FourierBasis` and
+        `ComplexExponentialBasis`.
+
+    Examples
+    --------
+    >>> import hankelgp as hg
+    >>> basis = hg.FourierBasis([(0, 24)], 9, periodic=True) * hg.SineBasis([(0, 100)], 20)
+    >>> basis.features([[30.5, 12.0]]).shape
+    (1, 180)
+    """
+
+    _family: ClassVar[families.Family | None] = None
+    _terms: tuple[Term, ...]
+
+    def __init__(
+        self,
+        bounds: ArrayLike,
+        size: int | Sequence[int],
+        *,
+        family: families.Family | None = None,
+        active_dims: Sequence[int] | None = None,
+        periodic: bool = False,
+    ) -> None:
+        if (family is None) == (self._family is None):
+            raise ValueError(f"family is {family!r}; give one to Basis, and to no other class.")
+        family = family or self._family
+        if not isinstance(family, families.Family):
+            raise ValueError(f"family is {family!r}; give an instance of a Family subclass.")
+        box = np.atleast_2d(as_floats(bounds, "bounds"))
+        if box.shape[1:] != (2,) or not np.isfinite(box).all() or (box[:, 0] >= box[:, 1]).any():
+            raise ValueError(
+                f"bounds is {bounds!r}; give a finite (low, high) per axis, with low < high."
+            )
+        sizes = _integers([size] * len(box) if np.ndim(size) == 0 else size, "size", len(box), 1)
+        columns = [-1] * len(box)
+        if active_dims is not None:
+            columns = _integers(active_dims, "active_dims", len(box), 0)
+        if isinstance(family, families.Fourier) and any(m % 2 == 0 for m in sizes):
+            raise ValueError(
+                f"size is {size!r}; a Fourier axis has a constant and pairs of a cosine "
+                "and a sine, so give odd sizes."
+            )
+        if periodic and not isinstance(family, families.Fourier | families.ComplexExponential):
+            raise ValueError(f"{family!r} is not periodic; use a FourierBasis for this axis.")
+        term = tuple(
+            Axis(family, float(low), float(high), m, column, bool(periodic))
+            for (low, high), m, column in zip(box, sizes, columns, strict=True)
+        )
+        self._terms = _affordable((term,))
+        if type(family).__module__ != families.__name__:
+            for m in set(sizes):
+                families.verify_rule(family, m)
+
+    @property
+    def bounds(self) -> tuple[tuple[float, float], ...]:
+        """(low, high) of every axis; term after term in a sum."""
+        return tuple((axis.lower, axis.upper) for axis in self._axes)
+
+    @property
+    def size(self) -> tuple[int, ...]:
+        """The number of functions on every axis."""
+        return tuple(axis.size for axis in self._axes)
+
+    @property
+    def n_functions(self) -> int:
+        """M, the number of columns of Φ."""
+        return sum(map(size_of, self._terms))
+
+    def features(self, X: ArrayLike) -> Array:
+        """Φ by the textbook formula, (n, M), with its columns in C order (last axis fastest)."""
+        points = as_points(X)
+        require_finite(points, "X")
+        require_memory(16 * len(points) * self.n_functions, "Φ", "pass fewer rows at a time")
+        terms = bind(self, range(points.shape[1]))._terms
+        for axis in itertools.chain(*terms):
+            axis.require_inside(points[:, axis.column])
+        blocks = [design_matrix(term, points) for term in terms]
+        return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+
+    @property
+    def _axes(self) -> Term:
+        return tuple(itertools.chain(*self._terms))
+
+    def __add__(self, other: "Basis") -> "Basis":
+        if not isinstance(other, Basis):
+            return NotImplemented
+        return from_terms(self._terms + other._terms)
+
+    def __mul__(self, other: "Basis") -> "Basis":
+        if not isinstance(other, Basis):
+            return NotImplemented
+        return from_terms([a + b for a in self._terms for b in other._terms])
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Basis) and _in_order(self) == _in_order(other)
+
+    def __hash__(self) -> int:
+        return hash(_in_order(self))
+
+    def __repr__(self) -> str:
+        return " + ".join(map(_describe, self._terms))
+
+
+class SineBasis(Basis):
+    """The Hilbert-space GP's basis: √(2/W) sin(jπ(x - a)/W) for j = 1..m on [a, a + W].
+
+    Its summary holds 2m + 1 moments per axis. See `Basis` for the arguments.
+    """
+
+    _family = families.Sine()
+
+
+class FourierBasis(Basis):
+    """1, then cos jθ, then sin jθ, for j = 1..J and θ = 2π(x - a)/W. Sizes are 2J + 1.
+
+    Its summary holds 2m - 1 moments per axis. See `Basis` for the arguments.
+    """
+
+    _family = families.Fourier()
+
+
+class ComplexExponentialBasis(Basis):
+    """exp(ijθ) for m consecutive j from -⌊m/2⌋, with θ = 2π(x - a)/W.
+
+    Its summary holds 2m - 1 complex moments per axis. See `Basis` for the arguments.
+    """
+
+    _family = families.ComplexExponential()
+
+
+class PolynomialBasis(Basis):
+    """u^j for j = 0..m-1, with x mapped to u in [-1, 1]. Past degree 15 use `ChebyshevBasis`.
+
+    Its summary holds 2m - 1 moments per axis. See `Basis` for the arguments.
+    """
+
+    _family = families.Polynomial()
+
+
+class ChebyshevBasis(Basis):
+    """The Chebyshev polynomials T_j(u) for j = 0..m-1, with x mapped to u in [-1, 1].
+
+    Its summary holds 2m - 1 moments per axis. See `Basis` for the arguments.
+    """
+
+    _family = families.Chebyshev()
+
+
+_CLASSES = {cls._family: cls for cls in Basis.__subclasses__()}
+
+
+def _integers(values: Any, name: str, count: int, least: int) -> list[int]:
+    array = np.atleast_1d(values)
+    if array.shape != (count,) or array.dtype.kind not in "iu" or (array < least).any():
+        raise ValueError(
+            f"{name} is {values!r}; give an integer of at least {least} for each of {count} axes."
+        )
+    return [int(value) for value in array]
+
+
+def _affordable(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+    sizes = [size_of(term) for term in terms]
+    moments = sum(math.prod(2 * axis.size + 1 for axis in term) for term in terms)
+    pairs = sum(a * b for a, b in itertools.combinations(sizes, 2))
+    require_memory(
+        8 * (moments + pairs + 2 * sum(sizes)),
+        f"a summary on {sum(sizes):,} functions",
+        "give a smaller size",
+    )
+    return terms
+
+
+def _describe(term: Term) -> str:
+    factors = []
+    in_order = all(axis.column in (-1, d) for d, axis in enumerate(term))
+    for (family, wraps), group in itertools.groupby(term, lambda axis: (axis.family, axis.wraps)):
+        axes = list(group)
+        text = f"bounds={[(a.lower, a.upper) for a in axes]}, size={tuple(a.size for a in axes)}"
+        if family not in _CLASSES:
+            text += f", family={family!r}"
+        if not in_order and axes[0].column >= 0:
+            text += f", active_dims={[a.column for a in axes]}"
+        name = _CLASSES.get(family, Basis).__name__
+        factors.append(f"{name}({text}{', periodic=True' * wraps})")
+    return " * ".join(factors)
+
+
+def _in_order(basis: Basis) -> tuple[Term, ...]:
+    return tuple(
+        tuple(replace(axis, column=d) if axis.column < 0 else axis for d, axis in enumerate(term))
+        for term in basis._terms
+    )
+
+
+def from_terms(terms: Sequence[Term]) -> Basis:
+    kinds = {axis.family for term in terms for axis in term}
+    basis = object.__new__(_CLASSES.get(kinds.pop(), Basis) if len(kinds) == 1 else Basis)
+    basis._terms = _affordable(tuple(terms))
+    return basis
+
+
+def bind(basis: Basis, inputs: Sequence[int], n_columns: int | None = None) -> Basis:
+    """Give each axis its column: the axes without `active_dims` share out `inputs` in order."""
+    if not isinstance(basis, Basis):
+        raise ValueError(f"basis is {basis!r}; give one such as SineBasis(bounds, size).")
+    n_columns = len(inputs) if n_columns is None else n_columns
+    terms = []
+    for term in basis._terms:
+        free = [column for column in inputs if all(axis.column != column for axis in term)]
+        wanted = sum(axis.column < 0 for axis in term)
+        if wanted not in (0, len(free)) or any(axis.column >= n_columns for axis in term):
+            raise ValueError(
+                f"X has {len(inputs)} input columns, which do not fit the {len(term)} axes of "
+                f"{_describe(term)}; give an axis per column, or set active_dims."
+            )
+        terms.append(tuple(replace(a, column=free.pop(0)) if a.column < 0 else a for a in term))
+    return basis if tuple(terms) == basis._terms else from_terms(terms)
+
+
+def difference(first: Basis, second: Basis) -> str:
+    """How two unequal bases differ, in words."""
+    if list(map(len, first._terms)) == list(map(len, second._terms)):
+        for d, (a, b) in enumerate(zip(first._axes, second._axes, strict=True)):
+            for name, mine, theirs in [
+                ("family", a.family, b.family),
+                ("bounds", (a.lower, a.upper), (b.lower, b.upper)),
+                ("size", a.size, b.size),
+                ("column", a.column, b.column),
+                ("periodic", a.wraps, b.wraps),
+            ]:
+                if mine != theirs:
+                    return f"axis {d} has {name} {mine!r} in one and {theirs!r} in the other"
+    return f"one has the axes of {first!r}, the other of {second!r}"
+
+
+def basis_to_tree(basis: Basis) -> list[list[dict[str, Any]]]:
+    return [
+        [
+            {
+                "family": axis.family._name(),
+                "bounds": [axis.lower, axis.upper],
+                "size": axis.size,
+                "column": axis.column,
+                "periodic": axis.wraps,
+            }
+            for axis in term
+        ]
+        for term in basis._terms
+    ]
+
+
+def basis_from_tree(tree: list[list[dict[str, Any]]]) -> Basis:
+    def axis(node: dict[str, Any]) -> Axis:
+        family, (lower, upper) = families.family_named(node["family"]), node["bounds"]
+        return Axis(family, lower, upper, node["size"], node["column"], node["periodic"])
+
+    return from_terms([tuple(map(axis, term)) for term in tree])

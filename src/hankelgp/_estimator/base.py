@@ -1,0 +1,230 @@
+"""The estimator's parameters and fitted state, and how both are stored."""
+
+import numbers
+import os
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from .._base import container
+from .._base.checks import require_bounds, require_choice, require_positive
+from .._base.types import Array, Progress, silent
+from .._base.version import __version__
+from .._bases.basis import Basis, basis_from_tree, basis_to_tree
+from .._inference.job import Fit, Settings
+from .._inference.solvers.choose import SOLVERS
+from .._kernels.algebra import Bounds, Kernel, unbind_kernel
+from .._kernels.convert import from_plain, from_sklearn, kernel_from_tree, kernel_to_tree, to_plain
+from .._summary.rows import TRENDS
+from .._summary.summary import Summary
+from .progress import PrintedProgress
+from .report import describe_fit, trend_in_user_units
+from .storage import fit_from_tree, fit_to_tree
+
+
+class State:
+    """A summary, and the fit to it, which may be put off until something needs it."""
+
+    def __init__(self, summary: Summary, make: Callable[[], Fit], start: Any = None) -> None:
+        self.summary, self.make = summary, make
+        #: For an automatic basis, the hyperparameters from which later chunks are fitted.
+        self.start = start
+
+    @classmethod
+    def of(cls, fit: Fit) -> "State":
+        posterior = fit.posterior
+        state = cls(
+            posterior.system.summary, lambda: fit, posterior.point if posterior.automatic else None
+        )
+        state.fit = fit
+        return state
+
+    @cached_property
+    def fit(self) -> Fit:
+        return self.make()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # As in a file: without the solver's large matrices, or any rows.
+        return _restore, (fit_to_tree(self.fit),)
+
+
+def _restore(tree: dict[str, Any]) -> State:
+    return State.of(fit_from_tree(tree))
+
+
+def seed_from(random_state: Any) -> int:
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31))
+    if isinstance(random_state, numbers.Integral) and int(random_state) >= 0:
+        return int(random_state)
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**31))
+    raise ValueError(
+        f"random_state is {random_state!r}; give an integer of 0 or more, a generator or None."
+    )
+
+
+class Estimator(RegressorMixin, BaseEstimator):
+    _state: State
+
+    def __init__(
+        self,
+        kernel: Any = None,
+        basis: Basis | None = None,
+        noise_variance: float | None = None,
+        trend: str | None = "constant",
+        optimize: bool = True,
+        solver: str = "auto",
+        random_state: Any = 0,
+        *,
+        covariates: Sequence[int | str] | None = None,
+        noise_variance_bounds: Bounds = None,
+        max_basis_size: int | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.kernel = kernel
+        self.basis = basis
+        self.noise_variance = noise_variance
+        self.trend = trend
+        self.optimize = optimize
+        self.solver = solver
+        self.random_state = random_state
+        self.covariates = covariates
+        self.noise_variance_bounds = noise_variance_bounds
+        self.max_basis_size = max_basis_size
+        self.verbose = verbose
+
+    def _settings(self, progress: Progress | None = None) -> Settings:
+        require_choice(self.trend, "trend", TRENDS)
+        require_choice(self.solver, "solver", SOLVERS)
+        require_bounds(self.noise_variance_bounds, "noise_variance_bounds")
+        if self.noise_variance is not None:
+            require_positive(self.noise_variance, "noise_variance")
+            if np.ndim(self.noise_variance):
+                raise ValueError(
+                    "noise_variance is an array; give one number, and pass per-row errors as y_std."
+                )
+        size = self.max_basis_size
+        if size is not None and not (isinstance(size, numbers.Real) and 8 <= size < np.inf):
+            raise ValueError(f"max_basis_size is {size!r}; give a number of at least 8, or None.")
+        kernel, noise, bounds = self.kernel, self.noise_variance, self.noise_variance_bounds
+        if hasattr(kernel, "is_stationary"):
+            kernel, white, white_bounds = from_sklearn(kernel, self.trend is not None)
+            if white is not None:
+                noise, bounds = white + (noise or 0), bounds or white_bounds
+        elif kernel is not None and not isinstance(kernel, Kernel):
+            raise ValueError(f"kernel is {kernel!r}; give one such as Matern(), or None.")
+        progress = progress or (PrintedProgress() if self.verbose else silent)
+        seed = seed_from(self.random_state)
+        return Settings(
+            kernel,
+            noise,
+            bounds,
+            self.trend,
+            bool(self.optimize),
+            self.solver,
+            seed,
+            size,
+            progress,
+        )
+
+    def _adopt(self, state: State, labels: dict[str, Any]) -> Self:
+        """Become fitted. Nothing is changed before this, so a refused call leaves no trace."""
+        self._state, self._labels = state, labels
+        self.n_features_in_ = state.summary._columns.count
+        vars(self).pop("feature_names_in_", None)
+        if labels.get("names"):
+            self.feature_names_in_ = np.array(labels["names"], object)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_state")
+
+    @property
+    def _fit(self) -> Fit:
+        check_is_fitted(self)
+        return self._state.fit
+
+    @property
+    def kernel_(self) -> Kernel:
+        """The kernel, with the values learned."""
+        posterior = self._fit.posterior
+        return unbind_kernel(posterior.point.kernel, posterior.system.trend.columns.inputs)
+
+    @property
+    def noise_variance_(self) -> float:
+        """The noise variance; after a fit with `y_std`, the factor on their squares."""
+        return self._fit.posterior.point.noise
+
+    @property
+    def basis_(self) -> Basis:
+        """The basis, given or chosen."""
+        return self.summary_.basis
+
+    @property
+    def summary_(self) -> Summary:
+        """The summary of all rows fitted."""
+        check_is_fitted(self)
+        return self._state.summary
+
+    @property
+    def log_marginal_likelihood_(self) -> float:
+        """With the trend's coefficients integrated out under a flat prior."""
+        return self._fit.posterior.log_likelihood[0]
+
+    @property
+    def n_iter_(self) -> int:
+        """The steps taken to learn the hyperparameters."""
+        return self._fit.n_steps
+
+    @property
+    def trend_coefficients_(self) -> Array:
+        """The intercept, then a slope for each column of X that the trend uses, in order."""
+        return trend_in_user_units(self._fit)[0]
+
+    @property
+    def trend_standard_errors_(self) -> Array:
+        """Their standard errors; NaN for a column that repeats others and was left out."""
+        return trend_in_user_units(self._fit)[1]
+
+    def describe(self) -> dict[str, Any]:
+        """The fit in plain values: basis, hyperparameters with standard errors, accuracy, times."""
+        return describe_fit(self._fit)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file that `load` reads. It holds no rows; a failure leaves any old file whole."""
+        container.write(path, self._to_tree())
+
+    def to_bytes(self) -> bytes:
+        """The contents of that file, which `load` also takes."""
+        return container.encode(self._to_tree())
+
+    def _to_tree(self) -> dict[str, Any]:
+        fit, settings = self._fit, self._settings(silent)
+        parameters = self.get_params(deep=False) | {
+            "kernel": None,
+            "basis": None,
+            "noise_variance": settings.noise,
+            "noise_variance_bounds": settings.noise_bounds,
+            "random_state": fit.posterior.seed,
+        }
+        return {
+            "kind": "model",
+            "written_by": __version__,
+            "parameters": {name: to_plain(value) for name, value in parameters.items()},
+            "given_kernel": settings.kernel and kernel_to_tree(settings.kernel),
+            "given_basis": self.basis and basis_to_tree(self.basis),
+            "labels": self._labels,
+            **fit_to_tree(fit),
+        }
+
+    @classmethod
+    def _from_tree(cls, tree: dict[str, Any]) -> Self:
+        model = cls(**{name: from_plain(value) for name, value in tree["parameters"].items()})
+        model.kernel = tree["given_kernel"] and kernel_from_tree(tree["given_kernel"])
+        model.basis = tree["given_basis"] and basis_from_tree(tree["given_basis"])
+        return model._adopt(_restore(tree), tree["labels"])

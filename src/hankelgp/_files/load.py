@@ -1,0 +1,31 @@
+"""Reading a saved model or summary."""
+
+import os
+from typing import TYPE_CHECKING
+
+from .._base import container
+from .._summary.summary import Summary
+
+if TYPE_CHECKING:
+    from .._estimator.regressor import GPRegressor
+
+
+def load(source: str | os.PathLike[str] | bytes) -> "GPRegressor | Summary":
+    """The model or summary in a file that `save` wrote, or in what `to_bytes` returned.
+
+    Nothing in a file is executed. A truncated, corrupt, foreign or too new one is a ValueError.
+    """
+    if isinstance(source, bytes | bytearray | memoryview):
+        name = "the data"
+        tree = container.decode(bytes(source), name)
+    else:
+        name, tree = str(source), container.read(source)
+    try:
+        if tree["kind"] == "summary":
+            return Summary._from_tree(tree)
+        from .._estimator.regressor import GPRegressor
+
+        return GPRegressor._from_tree(tree)
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        problem = f"it lacks {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{name} cannot be loaded: {problem}.") from None

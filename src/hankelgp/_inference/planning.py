@@ -1,0 +1,172 @@
+"""Choosing the box and the sizes of an automatic basis, within a budget."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._base.types import Array
+from .._bases.axis import Axis, Term, size_of
+from .._bases.families import Fourier, Sine
+from .._kernels.algebra import Kernel, components, prior_variance
+from .._kernels.radial import Radial
+from .._kernels.series import Periodic
+from .._summary.tally import Tally
+from .hyperparameters import Scales
+from .resolution import TOLERANCE, Shortfall, Spectrum, band_for, lattice_density, threshold_needed
+from .solvers.choose import DENSE_SIZE, LOW_RANK_ENTRIES
+from .solvers.windows import fast_size
+
+MAX_AXES = 4
+_WALL = 2 * np.pi
+#: The correlation between the data's edge and the wall, where the basis pins the field to zero.
+_WALL_CORRELATION = 0.012
+#: The share of a box's functions that lie in its inscribed ellipsoid.
+_ELLIPSOID = {1: 1.0, 2: 0.79, 3: 0.53, 4: 0.31}
+
+
+def skeleton(kernel: Kernel, tally: Tally, scales: Scales) -> list[Term]:
+    """A term for each distinct set of axes among the components, with sizes yet to be set."""
+    terms: dict[Term, None] = {}
+    for atoms in components(kernel):
+        axes = []
+        for atom in atoms:
+            atom._density([np.ones(1)] * len(atom._columns))
+            for column in atom._columns:
+                low = float(tally.low[column])
+                if isinstance(atom, Periodic):
+                    axes.append(Axis(Fourier(), 0.0, float(atom.period), 1, column, wraps=True))
+                else:
+                    axes.append(Axis(Sine(), low, low + float(scales.extent[column]), 1, column))
+        if len(axes) > MAX_AXES:
+            raise ValueError(
+                f"{' * '.join(map(repr, atoms))} needs {len(axes)} axes, and an automatic basis "
+                f"has at most {MAX_AXES}; add kernels on fewer columns, using active_dims."
+            )
+        terms[tuple(sorted(axes, key=lambda axis: (axis.column, axis.wraps, axis.upper)))] = None
+    return list(terms)
+
+
+def margins_needed(spectrum: Spectrum) -> Array:
+    """Per axis, how far the wall must stand from the data for the model to be the exact GP."""
+    total = sum(prior_variance(atoms) for _, atoms in spectrum.parts)
+    margins = np.zeros(len(spectrum.term))
+    for place, atoms in spectrum.parts:
+        variance = prior_variance(atoms)
+        for atom, axes in place.split(atoms):
+            if isinstance(atom, Radial):
+                reach = atom._reach(min(_WALL_CORRELATION * total / variance, 1.0))
+                if atom._smoothness > 2 and reach > 1:
+                    # Precise data on a smooth field fixes its derivatives, which reach further.
+                    precision = variance * spectrum.tally.total_weight / spectrum.noise
+                    reach = max(reach, 2.8 + 0.09 * math.log(1 + precision))
+                margins[list(axes)] = np.maximum(margins[list(axes)], reach * atom._scales)
+    return margins
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Limits on the number of functions."""
+
+    most: float  # in all
+    for_margins: float  # to which wide margins alone may swell a basis
+    dense: bool  # only functions in use count, since the dense solver drops the rest
+
+    @classmethod
+    def of(cls, given: int | None, terms: Sequence[Term], tally: Tally, dense: bool) -> "Budget":
+        if given is not None:
+            return cls(given, given, dense)
+        if dense:
+            return cls(DENSE_SIZE, DENSE_SIZE if tally.n_rows < 5000 else 4000, dense)
+        ndim, n = len(terms[0]), max(tally.n_rows, 1)
+        least, most = ((2e5, 2e6), (3e4, 6e5), (3e4, 1.5e5), (3e4, 4e4))[ndim - 1]
+        allowed = float(np.clip(3 * n, least, most))
+        if n <= 1000:
+            allowed = max(min(LOW_RANK_ENTRIES / n, 2**20 / 2**ndim), 3e4) * 0.99
+        return cls(allowed, allowed if n <= 3000 or ndim == 1 else 4000, dense)
+
+
+def _sized(spectrum: Spectrum, band: Array, margins: Array, fast: bool) -> Term:
+    axes = []
+    for axis, edge, margin in zip(spectrum.term, band, margins, strict=True):
+        if axis.wraps:
+            axes.append(replace(axis, size=2 * math.ceil(edge * axis.width / (2 * np.pi)) + 1))
+            continue
+        low, high = spectrum.tally.low[axis.column], spectrum.tally.high[axis.column]
+        margin = max(margin, 1e-13 * max(abs(low), abs(high)))
+        size = max(math.ceil(min(edge * (high - low + 2 * margin) / np.pi, 1e15)), 2)
+        size = fast_size(size) if fast and 15 < size < 1e9 else size
+        axes.append(Axis(axis.family, float(low - margin), float(high + margin), size, axis.column))
+    return tuple(axes)
+
+
+def _largest_fitting(fits: Callable[[float], bool], low: float, high: float) -> float:
+    if fits(high):
+        return high
+    for _ in range(16):
+        middle = (low + high) / 2
+        low, high = (middle, high) if fits(middle) else (low, middle)
+    return low
+
+
+def plan(spectra: Sequence[Spectrum], budget: Budget, headroom: float = 1.0) -> list[Term]:
+    """Terms that meet the tolerance. Over budget, the margins give way first, then resolution.
+
+    `headroom` widens band and margins, for hyperparameters that have yet to settle.
+    """
+    tolerance = TOLERANCE / math.sqrt(len(spectra))
+    thresholds = [threshold_needed(spectrum, tolerance) for spectrum in spectra]
+    wanted = [margins_needed(spectrum) * headroom**0.5 for spectrum in spectra]
+    bands = [band_for(s, t) * headroom for s, t in zip(spectra, thresholds, strict=True)]
+
+    informed = [band_for(s, Shortfall(s, b).balance) for s, b in zip(spectra, bands, strict=True)]
+
+    def terms(bands: Sequence[Array], log_share: float) -> list[Term]:
+        sized = []
+        for spectrum, band, known, full in zip(spectra, bands, informed, wanted, strict=True):
+            # A wall does not show among the data if it stands further off than the shortest
+            # wavelength that the data determines.
+            least = np.maximum(0.08 * spectrum.spans, _WALL / np.minimum(band, known))
+            margins = np.maximum(np.minimum(least, full), full * math.exp(log_share))
+            sized.append(_sized(spectrum, band, margins, not budget.dense))
+        return sized
+
+    def count(terms: Sequence[Term], pruned: bool = budget.dense) -> float:
+        return sum(size_of(t) * (_ELLIPSOID[len(t)] if pruned else 1) for t in terms)
+
+    tight = count(terms(bands, -20))
+    if tight > budget.most:
+
+        def coarser(log_gain: float) -> list[Array]:
+            gain = math.exp(-log_gain)
+            return [band_for(s, t * gain) for s, t in zip(spectra, thresholds, strict=True)]
+
+        def shrunk(log_gain: float) -> list[Array]:
+            # Below zero the threshold rises. A flat spectrum needs the band itself to shrink.
+            factor = min(
+                headroom * math.exp(min(log_gain, 0) / 8), 1 + (headroom - 1) * max(log_gain, 0)
+            )
+            return [band * factor for band in coarser(min(log_gain, 0))]
+
+        gain = _largest_fitting(lambda g: count(terms(shrunk(g), -20)) <= budget.most, -120, 1)
+        return terms(shrunk(gain), -20)
+    allowed = min(max(budget.for_margins, 2 * tight), budget.most)
+    return terms(bands, _largest_fitting(lambda s: count(terms(bands, s)) <= allowed, -12, 0))
+
+
+def in_use(
+    spectra: Sequence[Spectrum], most: float, tolerance: float, slack: float = 1.0, least: int = 0
+) -> Array:
+    """Which functions matter, as a mask: those in the corners of the frequency box do not.
+
+    A `slack` above 1 keeps that much more of them, as far as there are any.
+    """
+    tolerance /= math.sqrt(len(spectra))
+    ratios = np.concatenate(
+        [lattice_density(s) / (threshold_needed(s, tolerance) + 1e-300) for s in spectra]
+    )
+    count = int(min(max(np.sum(ratios >= 1) * slack, 64 * len(spectra), least), most))
+    active = np.zeros(len(ratios), bool)
+    active[np.argsort(-ratios, kind="stable")[:count]] = True
+    return active

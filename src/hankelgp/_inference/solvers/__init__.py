@@ -1,0 +1,1 @@
+"""Ways to work with A = I + DPD, where D = √Λ/σ, behind one interface."""

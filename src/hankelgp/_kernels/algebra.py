@@ -1,0 +1,261 @@
+"""Kernels, and their sums and products.
+
+Any kernel expands into *components*, which add. A component is a product of *atoms*.
+"""
+
+import functools
+import itertools
+import math
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base.checks import as_points, require_bounds, require_memory, require_positive
+from .._base.types import Array
+from .._bases.axis import Axis
+
+Bounds = tuple[float, float] | Literal["fixed"] | None
+
+
+@dataclass(eq=False, repr=False)
+class Kernel:
+    """The base of all kernels. Combine them with ``+`` and ``*``.
+
+    Every kernel also takes, by keyword:
+
+    active_dims : sequence of int, optional
+        The columns of X that it reads. By default, all but the covariates.
+    variance_bounds, length_scale_bounds, ... : (low, high), "fixed" or None
+        Where a hyperparameter may be learned. None leaves it to the data.
+
+    A sum or product holds its operands in ``parts``. ``kernel(X, Y)`` is the covariance matrix.
+    """
+
+    __array_ufunc__: ClassVar[None] = None
+
+    def _atoms(self) -> list["Atom"]:
+        raise NotImplementedError
+
+    def _components(self, first: int = 0) -> list[tuple[int, ...]]:
+        """Each component's atoms, numbered from `first`."""
+        raise NotImplementedError
+
+    def _rebuilt(self, atoms: Iterator["Atom"]) -> "Kernel":
+        """The same expression over other atoms."""
+        raise NotImplementedError
+
+    def __call__(self, X: ArrayLike, Y: ArrayLike | None = None) -> Array:
+        first = as_points(X)
+        second = first if Y is None else as_points(Y, first.shape[1])
+        n_columns = first.shape[1]
+        require_memory(
+            8 * (n_columns + 3) * len(first) * len(second), "the matrix", "use fewer rows"
+        )
+        lags = {d: np.subtract.outer(first[:, d], second[:, d]) for d in range(n_columns)}
+        bound = bind_kernel(self, range(n_columns), n_columns)
+        return np.asarray(sum(covariance(atoms, lags) for atoms in components(bound)))
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        return Sum.of(self, other) if isinstance(other, Kernel) else NotImplemented
+
+    def __mul__(self, other: "Kernel | float") -> "Kernel":
+        if isinstance(other, numbers.Real):
+            return self._scaled(float(other))
+        return Product.of(self, other) if isinstance(other, Kernel) else NotImplemented
+
+    def __rmul__(self, other: float) -> "Kernel":
+        return self * other
+
+    def _scaled(self, factor: float) -> "Kernel":
+        raise NotImplementedError
+
+    def __eq__(self, other: object) -> bool:
+        return type(self) is type(other) and all(
+            np.array_equal(value, getattr(other, name))
+            for name, value in self.get_params(deep=False).items()
+        )
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The arguments, for scikit-learn's `clone` and `GridSearchCV`."""
+        return {f.name: getattr(self, f.name) for f in fields(self)}
+
+    def set_params(self, **params: Any) -> Self:
+        vars(self).update(vars(replace(self, **params)))
+        return self
+
+
+@dataclass(eq=False, repr=False)
+class Atom(Kernel):
+    """A kernel that is neither a sum nor a product."""
+
+    active_dims: Sequence[int] | None = field(default=None, kw_only=True)
+    variance_bounds: Bounds = field(default=None, kw_only=True)
+
+    #: The hyperparameters. Each `name` has a field `name_bounds`.
+    _learnable: ClassVar[tuple[str, ...]] = ("variance",)
+
+    def __post_init__(self) -> None:
+        for name in self._learnable:
+            value = getattr(self, name)
+            if not (name == "nu" and value == math.inf):
+                require_positive(value, name)
+            if np.ndim(value) > (name == "length_scale"):
+                raise ValueError(f"{name} is {value!r}; give one number.")
+            require_bounds(getattr(self, f"{name}_bounds"), f"{name}_bounds")
+
+    @property
+    def _columns(self) -> tuple[int, ...]:
+        """`active_dims`, once `bind_kernel` has set them."""
+        assert isinstance(self.active_dims, tuple)
+        return self.active_dims
+
+    @property
+    def _prior_variance(self) -> float:
+        """k(0)."""
+        return float(getattr(self, "variance"))  # noqa: B009
+
+    def _density(self, frequencies: Sequence[Array]) -> Array:
+        """S at angular frequencies, an array per column, which broadcast."""
+        raise ValueError(f"{self!r} has no spectrum to choose a basis from; give a basis.")
+
+    def _covariance(self, lags: Sequence[Array]) -> Array:
+        raise ValueError(f"{self!r} is a prior on a basis's weights and has no kernel matrix.")
+
+    def _weight_variances(self, axes: Sequence[Axis]) -> Array:
+        """Λ, as a tensor over `axes`."""
+        raise NotImplementedError
+
+    def _misfit(self, axis: Axis) -> float:
+        """0 for the natural axis of this atom, more for a usable one, infinite for none."""
+        return 0.0
+
+    def _atoms(self) -> list["Atom"]:
+        return [self]
+
+    def _components(self, first: int = 0) -> list[tuple[int, ...]]:
+        return [(first,)]
+
+    def _rebuilt(self, atoms: Iterator["Atom"]) -> Kernel:
+        return next(atoms)
+
+    def _with(self, **changes: Any) -> Self:
+        """A copy with changes that need no checking."""
+        changed = object.__new__(type(self))
+        vars(changed).update(vars(self), **changes)
+        return changed
+
+    def _scaled(self, factor: float) -> Kernel:
+        require_positive(factor, "the factor on a kernel")
+        return self._with(variance=getattr(self, "variance") * factor)  # noqa: B009
+
+    def __repr__(self) -> str:
+        def show(value: Any) -> str:
+            if callable(value) or np.ndim(value) > 1:
+                return "..."
+            if np.ndim(value):
+                return f"[{', '.join(map(show, value))}]"
+            return repr(value) if isinstance(value, str) else f"{value:.6g}"
+
+        shown = [
+            f"{f.name}={show(value)}"
+            for f in sorted(fields(self), key=lambda f: bool(f.kw_only))
+            if (value := getattr(self, f.name)) is not f.default or not f.kw_only
+            if not (isinstance(value, str) and value == f.default)
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+@dataclass(eq=False, repr=False)
+class _Composite(Kernel):
+    parts: tuple[Kernel, ...]
+
+    @classmethod
+    def of(cls, *kernels: Kernel) -> Kernel:
+        parts = [part for k in kernels for part in (k.parts if isinstance(k, cls) else [k])]
+        return cls(tuple(parts)) if len(parts) > 1 else parts[0]
+
+    def _atoms(self) -> list[Atom]:
+        return [atom for part in self.parts for atom in part._atoms()]
+
+    def _part_components(self, first: int) -> list[list[tuple[int, ...]]]:
+        starts = itertools.accumulate((len(part._atoms()) for part in self.parts), initial=first)
+        return [part._components(start) for part, start in zip(self.parts, starts, strict=False)]
+
+    def _rebuilt(self, atoms: Iterator[Atom]) -> Kernel:
+        return type(self)(tuple(part._rebuilt(atoms) for part in self.parts))
+
+
+class Sum(_Composite):
+    def _components(self, first: int = 0) -> list[tuple[int, ...]]:
+        return list(itertools.chain(*self._part_components(first)))
+
+    def _scaled(self, factor: float) -> Kernel:
+        return Sum(tuple(part._scaled(factor) for part in self.parts))
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+
+class Product(_Composite):
+    def _components(self, first: int = 0) -> list[tuple[int, ...]]:
+        return [sum(picks, ()) for picks in itertools.product(*self._part_components(first))]
+
+    def _scaled(self, factor: float) -> Kernel:
+        return Product((self.parts[0]._scaled(factor), *self.parts[1:]))
+
+    def __repr__(self) -> str:
+        return " * ".join(f"({p!r})" if isinstance(p, Sum) else repr(p) for p in self.parts)
+
+
+def components(kernel: Kernel) -> list[list[Atom]]:
+    atoms = kernel._atoms()
+    return [[atoms[index] for index in component] for component in kernel._components()]
+
+
+def summands(kernel: Kernel) -> list[list[int]]:
+    """The components that make up each operand of the outermost sum."""
+    parts = kernel.parts if isinstance(kernel, Sum) else (kernel,)
+    numbers = itertools.count()
+    return [[next(numbers) for _ in part._components()] for part in parts]
+
+
+def prior_variance(atoms: Sequence[Atom]) -> float:
+    return math.prod(atom._prior_variance for atom in atoms)
+
+
+def covariance(atoms: Sequence[Atom], lags: Mapping[int, Array]) -> Array:
+    """One component's covariance, from the differences in each column."""
+    factors = [atom._covariance([lags[column] for column in atom._columns]) for atom in atoms]
+    return functools.reduce(np.multiply, factors)
+
+
+def bind_kernel(kernel: Kernel, inputs: Sequence[int], n_columns: int) -> Kernel:
+    """A copy in which every atom names its columns."""
+
+    def bound(atom: Atom) -> Atom:
+        columns = np.atleast_1d(inputs if atom.active_dims is None else atom.active_dims)
+        if columns.dtype.kind not in "iu" or not np.all((columns >= 0) & (columns < n_columns)):
+            raise ValueError(
+                f"active_dims is {atom.active_dims!r}; give column numbers from 0 to {n_columns - 1}."
+            )
+        scales = getattr(atom, "length_scale", 1.0)
+        if np.size(scales) not in (1, len(columns)):
+            raise ValueError(
+                f"length_scale has {np.size(scales)} entries for {len(columns)} input columns; "
+                "give one number, or one per column."
+            )
+        return atom._with(active_dims=tuple(columns.tolist()))
+
+    return kernel._rebuilt(map(bound, kernel._atoms()))
+
+
+def unbind_kernel(kernel: Kernel, inputs: Sequence[int]) -> Kernel:
+    """A copy without the `active_dims` that go without saying."""
+    atoms = (
+        a._with(active_dims=None) if a._columns == tuple(inputs) else a for a in kernel._atoms()
+    )
+    return kernel._rebuilt(atoms)

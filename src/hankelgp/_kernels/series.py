@@ -1,0 +1,107 @@
+"""Kernels that are given by the variances of a series' terms."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._base.checks import require_positive
+from .._base.tensors import outer
+from .._base.types import Array
+from .._bases.axis import Axis
+from .._bases.families import ComplexExponential, Fourier
+from .algebra import Atom, Bounds
+
+
+@dataclass(eq=False, repr=False)
+class Periodic(Atom):
+    """variance · exp(-2 sin²(πr/period)/ℓ²), a product over its columns.
+
+    Harmonic j of its Fourier series has the variance (2 - [j = 0]) I_j(ℓ⁻²) exp(-ℓ⁻²).
+
+    Parameters
+    ----------
+    length_scale : float, or one per axis
+        Has no unit: near 1 gives a plain wave, and small values a detailed cycle.
+    variance : float
+    period : float
+        In the column's unit, which for dates is seconds. It is never learned, because the
+        summary is made for one period.
+
+    See `Kernel` for `active_dims` and the bounds.
+    """
+
+    length_scale: Any = 1.0
+    variance: float = 1.0
+    period: float = 1.0
+    length_scale_bounds: Bounds = field(default=None, kw_only=True)
+
+    _learnable = ("variance", "length_scale")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(self.period, "period")
+
+    @property
+    def _concentrations(self) -> Array:
+        return np.broadcast_to(np.asarray(self.length_scale, float) ** -2, len(self._columns))
+
+    def _line(self, frequency: Array, concentration: float) -> Array:
+        """The spectrum's lines, spread over their spacing and joined smoothly in between."""
+        harmonics = np.minimum(frequency * self.period / (2 * np.pi), 1e7)
+        return self.period * special.ive(harmonics, concentration)
+
+    def _density(self, frequencies: Sequence[Array]) -> Array:
+        lines = map(self._line, frequencies, self._concentrations)
+        return self.variance * functools.reduce(np.multiply, lines)
+
+    def _covariance(self, lags: Sequence[Array]) -> Array:
+        pairs = zip(lags, self._concentrations, strict=True)
+        exponent = sum(c * np.sin(np.pi / self.period * lag) ** 2 for lag, c in pairs)
+        return self.variance * np.exp(-2 * exponent)
+
+    def _weight_variances(self, axes: Sequence[Axis]) -> Array:
+        factors = []
+        for axis, concentration in zip(axes, self._concentrations, strict=True):
+            spectrum, cycles = axis.spectrum(), round(axis.width / self.period)
+            assert spectrum is not None
+            on_line = axis.family._orders(axis.size) % cycles == 0
+            factors.append(self._line(spectrum[0], concentration) * spectrum[1] * cycles * on_line)
+        return self.variance * outer(factors)
+
+    def _misfit(self, axis: Axis) -> float:
+        cycles = axis.width / self.period
+        whole = abs(cycles - round(cycles)) < 1e-9 * cycles
+        fits = whole and isinstance(axis.family, Fourier | ComplexExponential)
+        return 2.0 * (round(cycles) > 1) if fits else math.inf
+
+
+@dataclass(eq=False, repr=False)
+class CoefficientPrior(Atom):
+    """Independent weights with the variances variance · decay^j, j being the total degree.
+
+    With a polynomial basis this is Bayesian polynomial regression. It serves any basis, and is
+    the default for those that have no frequencies.
+
+    Parameters
+    ----------
+    variance : float
+    decay : float
+        1 treats all degrees alike.
+
+    See `Kernel` for `active_dims` and the bounds.
+    """
+
+    variance: float = 1.0
+    decay: float = 1.0
+    decay_bounds: Bounds = field(default=None, kw_only=True)
+
+    _learnable = ("variance", "decay")
+
+    def _weight_variances(self, axes: Sequence[Axis]) -> Array:
+        orders = [axis.family._orders(axis.size) for axis in axes]
+        return self.variance * outer([float(self.decay) ** order for order in orders])

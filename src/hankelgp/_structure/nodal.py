@@ -1,0 +1,76 @@
+"""Sine-basis matrices in the nodal basis, where functions are local.
+
+The orthogonal transform T_ij = √(2/n) sin(πij/n), n = m + 1, turns the m sines of an axis into
+m cardinal functions, each 1 at one node and 0 at the others. A matrix that is Toeplitz minus
+Hankel becomes Cauchy-like: with θ_i = πi/n and σ_i = Σ_k γ_k sin kθ_i,
+
+    (TPT)_ij = (2/n) (-1)^(i+j) (σ_i sin θ_j - σ_j sin θ_i) / (2 cos θ_i - 2 cos θ_j)
+    (TPT)_ii = (2/n) Σ'_k γ_k ((n - k/2) cos kθ_i + ½ cot θ_i sin kθ_i)
+
+where Σ' halves the first term. A diagonal matrix becomes Toeplitz minus Hankel. So any entry of
+either comes from O(1) numbers of a table that a few FFTs give.
+"""
+
+import numpy as np
+from scipy import fft, sparse
+
+from .._base.tensors import spread
+from .._base.threads import thread_count
+from .._base.types import Array
+
+
+def to_nodes(tensor: Array, ndim: int) -> Array:
+    """T on the last `ndim` axes. It is its own inverse."""
+    workers = thread_count() if tensor.size > 50_000 else 1
+    return fft.dstn(tensor, 1, axes=range(-ndim, 0), norm="ortho", workers=workers)
+
+
+def moment_table(moments: Array) -> Array:
+    """Per axis, from 2m + 1 moments to the m values σ_i and then the m diagonal entries."""
+    table = moments
+    for d, count in enumerate(moments.shape):
+        n = count // 2 + 1
+        k, angles = np.arange(count), np.pi * np.arange(1, n) / n
+        ramp = spread(np.where(k, n - k / 2, n / 2), d, moments.ndim)
+        sines = -fft.rfft(table, 2 * n, d).imag.take(range(1, n), d)
+        cosines = fft.rfft(table * ramp, 2 * n, d).real.take(range(1, n), d)
+        diagonal = cosines + sines / spread(2 * np.tan(angles), d, moments.ndim)
+        table = np.concatenate([sines, diagonal], axis=d) * (2 / n)
+    return table
+
+
+def diagonal_table(diagonal: Array) -> Array:
+    """Per axis, from the m entries of a diagonal matrix to its cosine sums for the lags 0..n."""
+    scale = np.prod([2 * (m + 1) for m in diagonal.shape], dtype=float)
+    return fft.dctn(np.pad(diagonal, 1), 1) / scale
+
+
+def _two_term_rule(
+    first: tuple[Array, Array], second: tuple[Array, Array], width: int
+) -> sparse.csr_array:
+    entries, columns = (
+        np.stack(np.broadcast_arrays(a, b, first[1])[:2], -1).ravel()
+        for a, b in zip(first, second, strict=True)
+    )
+    return sparse.csr_array(
+        (entries, columns, np.arange(0, len(entries) + 1, 2)), shape=(len(entries) // 2, width)
+    )
+
+
+def moment_rule(i: Array, j: Array, size: int) -> sparse.csr_array:
+    """From one axis of `moment_table` to the entries (i, j), counted from 0."""
+    i, j = np.broadcast_arrays(i, j)
+    a, b, same = np.pi * (i + 1) / (size + 1), np.pi * (j + 1) / (size + 1), i == j
+    # The difference of cosines, as a product that keeps its digits.
+    gap = np.where(
+        same, np.inf, 4 * np.sin((a + b) / 2) * np.sin((b - a) / 2) * (1 - 2 * ((i + j) % 2))
+    )
+    return _two_term_rule(
+        (np.sin(b) / gap + same, i + size * same), (-np.sin(a) / gap, j), 2 * size
+    )
+
+
+def diagonal_rule(i: Array, j: Array, size: int) -> sparse.csr_array:
+    """From one axis of `diagonal_table` to the entries (i, j)."""
+    mirrored = np.minimum(i + j + 2, 2 * size - i - j)
+    return _two_term_rule((np.ones(()), np.abs(i - j)), (-np.ones(()), mirrored), size + 2)

@@ -1,0 +1,135 @@
+"""The precision matrix as an operator on O(M) numbers."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .._base.checks import require_memory
+from .._base.tensors import spread
+from .._base.types import Array
+from .._bases.axis import Term, differentiate, shape_of, size_of
+from .assemble import assemble, diagonal
+from .hankel_toeplitz import HankelToeplitz, split
+from .quadrature import Quadrature
+
+
+def term_slices(terms: Sequence[Term]) -> list[slice]:
+    """Where each term's functions lie among the M."""
+    stops = np.cumsum([0, *map(size_of, terms)]).tolist()
+    return [slice(*pair) for pair in itertools.pairwise(stops)]
+
+
+def kept_in(keep: Array, part: slice) -> tuple[slice, Array]:
+    """Where one term's functions lie in the sorted `keep`, and their indices within the term."""
+    place = slice(*np.searchsorted(keep, [part.start, part.stop]).tolist())
+    return place, keep[place] - part.start
+
+
+def observed_views(term: Term, vector: bool) -> list[tuple[Term, Array]]:
+    """What the rows measure: pairs of a term and a gain per function.
+
+    A scalar measures the term itself. A curl-free field measures its derivative along each
+    axis, which for sines is a term of cosines times the frequency.
+    """
+    if not vector:
+        return [(term, np.ones(size_of(term)))]
+    views = []
+    for d in range(len(term)):
+        view, matrix = differentiate(term, d)
+        gains = np.broadcast_to(spread(matrix.diagonal(), d, len(term)), shape_of(term))
+        views.append((view, gains.ravel()))
+    return views
+
+
+class Precision(LinearOperator):
+    """ΦᴴWΦ, (M, M). A product costs O(M log M), and the matrix is never formed for it."""
+
+    def __init__(
+        self,
+        terms: Sequence[Term],
+        moments: Sequence[Array],
+        pairs: Mapping[tuple[int, int], Array],
+        vector: bool = False,
+    ) -> None:
+        self._terms, self._moments, self._pairs, self._vector = terms, moments, pairs, vector
+        self._slices = term_slices(terms)
+        self._views = [observed_views(term, vector) for term in terms]
+        size = self._slices[-1].stop
+        super().__init__(np.result_type(*moments), (size, size))
+
+    def toarray(self) -> Array:
+        """The dense matrix, in O(M²)."""
+        return self._submatrix(np.arange(self.shape[0]))
+
+    def diagonal(self) -> Array:
+        """The diagonal, in O(M)."""
+        return np.concatenate(
+            [
+                sum(gains**2 * diagonal(view, moments) for view, gains in views)
+                for views, moments in zip(self._views, self._moments, strict=True)
+            ]
+        )
+
+    def parts(self) -> list[HankelToeplitz]:
+        """Multi-level Hankel-Toeplitz matrices whose sum is this one: 2^D for a sine basis."""
+        if len(self._terms) > 1 or self._vector:
+            raise ValueError("parts() needs scalar data on one tensor product, not a sum of them.")
+        return split(self._terms[0], self._moments[0])
+
+    def _block(self, t: int, keep: Array) -> Array:
+        if not self._vector:
+            return assemble(self._terms[t], self._moments[t], keep)
+        total = np.zeros((len(keep), len(keep)))
+        for view, gains in self._views[t]:
+            block = assemble(view, self._moments[t], keep)
+            block *= gains[keep]
+            block *= gains[keep, None]
+            total += block
+        return total
+
+    def _submatrix(self, keep: Array) -> Array:
+        """The rows and columns `keep`, a sorted list of indices."""
+        if len(self._terms) == 1:
+            return self._block(0, keep)
+        require_memory(16 * len(keep) ** 2, "the dense matrix", "give a smaller size")
+        matrix = np.empty((len(keep), len(keep)), self.dtype)
+        kept = [kept_in(keep, part) for part in self._slices]
+        for t, (place, local) in enumerate(kept):
+            if len(local):
+                matrix[place, place] = self._block(t, local)
+        for (a, b), block in self._pairs.items():
+            matrix[kept[a][0], kept[b][0]] = block[np.ix_(kept[a][1], kept[b][1])]
+            matrix[kept[b][0], kept[a][0]] = matrix[kept[a][0], kept[b][0]].conj().T
+        return matrix
+
+    @cached_property
+    def _densities(self) -> list[Array]:
+        """ρ of each term."""
+        pairs = zip(self._grids, self._moments, strict=True)
+        return [grids[0].weights(moments) for grids, moments in pairs]
+
+    @cached_property
+    def _grids(self) -> list[list[Quadrature]]:
+        return [[Quadrature(view) for view, _ in views] for views in self._views]
+
+    def _apply(self, vectors: Array) -> Array:
+        """The product with each row of `vectors`, (k, M)."""
+        result = np.zeros(vectors.shape, np.result_type(vectors, self.dtype))
+        for t, part in enumerate(self._slices):
+            for grid, (_, gains) in zip(self._grids[t], self._views[t], strict=True):
+                values = grid.sample(vectors[:, part] * gains)
+                values *= self._densities[t]
+                result[:, part] += grid.project(values) * gains
+        for (a, b), block in self._pairs.items():
+            result[:, self._slices[a]] += vectors[:, self._slices[b]] @ block.T
+            result[:, self._slices[b]] += vectors[:, self._slices[a]] @ block.conj()
+        return result
+
+    def _matmat(self, X: Array) -> Array:
+        return self._apply(np.asarray(X).T).T
+
+    def _adjoint(self) -> "Precision":
+        return self

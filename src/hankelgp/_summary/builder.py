@@ -1,0 +1,110 @@
+"""Building a summary from batches of rows."""
+
+import itertools
+from functools import partial
+
+import numpy as np
+
+from .._base.types import Array
+from .._bases import families
+from .._bases.axis import Term, features_of, generators_of, size_of
+from .._bases.basis import Basis, bind
+from .._structure.precision import observed_views
+from .._transforms.dispatch import Accumulation
+from .._transforms.requests import Request
+from .rows import Columns, Rows
+from .summary import Summary
+from .tally import Tally, layout, rough_mean, tally_of, total
+
+
+def require_potential(basis: Basis, outputs: int) -> None:
+    """A vector field is the gradient of a potential on sines, with an output per axis."""
+    term = basis._terms[0]
+    if (
+        len(basis._terms) > 1
+        or len(term) != outputs
+        or {a.family for a in term} != {families.Sine()}
+    ):
+        raise ValueError(
+            f"y has {outputs} columns, which stands for a curl-free field and needs a SineBasis "
+            f"with {outputs} axes; for separate targets, fit one at a time."
+        )
+
+
+class SummaryBuilder:
+    """Takes batches like `first`, of which it reads only the form and a rough mean."""
+
+    def __init__(
+        self, basis: Basis, columns: Columns, first: Rows, n_expected: int, method: str = "auto"
+    ) -> None:
+        self.basis, self.columns = bind(basis, columns.inputs, columns.count), columns
+        self.shift = rough_mean(first, columns)
+        self.flags = first.y is not None, first.error is not None
+        self.tally = tally_of(first[:0], columns, self.shift)[0]
+        terms, outputs = self.basis._terms, len(self.shift)
+        if outputs > 1:
+            require_potential(self.basis, outputs)
+        self.views = [observed_views(term, outputs > 1) for term in terms]
+        self.sums = []
+        for term, views in zip(terms, self.views, strict=True):
+            requests = [Request(0, generators_of(term))]
+            for (view, _), lines in zip(views, layout(columns, outputs), strict=True):
+                requests += [Request(int(line), features_of(view)) for line in lines]
+            self.sums.append(Accumulation(requests, n_expected, method))
+        self.pair_sums = {
+            (a, b): Accumulation(
+                [
+                    Request(
+                        0,
+                        tuple(f.conjugate() for f in features_of(terms[a])) + features_of(terms[b]),
+                    )
+                ],
+                n_expected,
+            )
+            for a, b in itertools.combinations(range(len(terms)), 2)
+        }
+
+    def add(self, rows: Rows) -> None:
+        """Add a batch. Errors number the rows from its start."""
+        tallies: dict[int, Tally] = {}
+
+        def read(term: Term, chunk: slice) -> tuple[list[Array], Array]:
+            part = rows[chunk]
+            tallies[chunk.start], transposed, values = tally_of(
+                part, self.columns, self.shift, chunk.start
+            )
+            tally = tallies[chunk.start]
+            for axis in term:
+                beyond = tally.low[axis.column] < axis.lower or tally.high[axis.column] > axis.upper
+                if beyond or part.weight is not None:
+                    axis.require_inside(transposed[axis.column], chunk.start)
+            return [axis.coordinate(transposed[axis.column]) for axis in term], values
+
+        def read_pair(axes: Term, chunk: slice) -> tuple[list[Array], Array]:
+            part = rows[chunk]
+            weights = np.ones(len(part)) if part.precision is None else part.precision
+            return [axis.coordinate(part.X[:, axis.column]) for axis in axes], weights[None]
+
+        terms = self.basis._terms
+        for term, sums in zip(terms, self.sums, strict=True):
+            tallies.clear()
+            sums.add(len(rows), partial(read, term))
+        for (a, b), sums in self.pair_sums.items():
+            sums.add(len(rows), partial(read_pair, terms[a] + terms[b]))
+        self.tally = total([self.tally, *(tallies[start] for start in sorted(tallies))])
+
+    def finish(self) -> Summary:
+        moments, crosses = [], []
+        for sums, views in zip(self.sums, self.views, strict=True):
+            gamma, *projections = sums.finish()
+            moments.append(np.ascontiguousarray(gamma))
+            cross = np.reshape(projections, (*self.shift.shape, -1)).conj().swapaxes(1, 2)
+            crosses.append(cross * np.array([gains for _, gains in views])[..., None])
+        pairs = {
+            (a, b): sums.finish()[0].reshape(size_of(self.basis._terms[a]), -1)
+            for (a, b), sums in self.pair_sums.items()
+        }
+        cross = np.concatenate(crosses, axis=1)
+        return Summary(
+            self.basis, self.columns, self.tally, tuple(moments), pairs, cross, *self.flags
+        )

@@ -1,0 +1,128 @@
+"""A batch of rows, and how the columns of X are used."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._base.checks import RowError, as_floats, as_points, require_choice, require_finite
+from .._base.types import Array
+
+TRENDS = ("constant", "linear", None)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns of X: inputs of the kernel, and regressors of the trend."""
+
+    count: int
+    trend: str | None = "constant"
+    covariates: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, count: int, trend: Any, covariates: Any, names: Any = None) -> "Columns":
+        require_choice(trend, "trend", TRENDS)
+        known = [] if names is None else list(names)
+        listed = [] if covariates is None else np.atleast_1d(np.array(covariates, object)).tolist()
+        indices = [known.index(c) if isinstance(c, str) and c in known else c for c in listed]
+        valid = all(isinstance(c, int | np.integer) and 0 <= c < count for c in indices)
+        if not valid or len(set(indices)) >= count:
+            raise ValueError(
+                f"covariates is {covariates!r}; give some of X's columns "
+                f"{known or list(range(count))}, and leave at least one as an input."
+            )
+        return cls(count, trend, tuple(sorted({int(c) for c in indices})))
+
+    @property
+    def inputs(self) -> list[int]:
+        return [column for column in range(self.count) if column not in self.covariates]
+
+    @property
+    def regressors(self) -> list[int]:
+        return list(range(self.count) if self.trend == "linear" else self.covariates)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """X is (n, d). y is (n,), or (n, k) for a vector field. The rest are (n,) or None.
+
+    `weight` counts a row that many times; `error` is its known standard deviation.
+    """
+
+    X: Array
+    y: Array | None = None
+    weight: Array | None = None
+    error: Array | None = None
+
+    @classmethod
+    def of(cls, X: Any, y: Any = None, sample_weight: Any = None, y_std: Any = None) -> "Rows":
+        """Convert and check the shapes. Values are checked as they are read, by `validate`."""
+        points = as_points(X)
+
+        def per_row(values: Any, name: str) -> Array | None:
+            if values is None:
+                return None
+            array = as_floats(values, name)
+            if array.ndim == 0 and name != "y":
+                array = np.full(len(points), array)
+            if array.shape[1:] == (1,) and name == "y":
+                array = array[:, 0]
+            if array.shape[:1] != (len(points),) or array.ndim > (2 if name == "y" else 1):
+                raise ValueError(
+                    f"{name} has shape {array.shape} for {len(points)} rows of X; "
+                    "give one value per row."
+                )
+            return array
+
+        return cls(
+            points,
+            per_row(y, "y"),
+            per_row(sample_weight, "sample_weight"),
+            per_row(y_std, "y_std"),
+        )
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    def __getitem__(self, index: slice | Array) -> "Rows":
+        return Rows(*(None if a is None else a[index] for a in self._fields))
+
+    @property
+    def _fields(self) -> tuple[Any, ...]:
+        return self.X, self.y, self.weight, self.error
+
+    @property
+    def targets(self) -> Array:
+        """y as (outputs, n); zeros if there is none."""
+        return np.zeros((1, len(self))) if self.y is None else np.atleast_2d(self.y.T)
+
+    @property
+    def precision(self) -> Array | None:
+        """The diagonal of W; None stands for ones."""
+        if self.error is None:
+            return self.weight
+        return (1 if self.weight is None else self.weight) / self.error**2
+
+    def validate(self, first_row: int = 0) -> None:
+        for values, name in zip(self._fields, ("X", "y", "sample_weight", "y_std"), strict=True):
+            if values is not None:
+                require_finite(values, name, first_row)
+        for values, name, bad, rule in [
+            (self.weight, "sample_weight", np.less, "zero or more"),
+            (self.error, "y_std", np.less_equal, "above zero"),
+        ]:
+            if values is not None and (wrong := bad(values, 0)).any():
+                row = int(wrong.argmax())
+                raise RowError(
+                    f"{name} is {values[row]:g} in {{row}}; give values {rule}.", first_row + row
+                )
+
+    def counted(self) -> "Rows":
+        """The rows whose weight is not zero."""
+        return self if self.weight is None or self.weight.all() else self[self.weight > 0]
+
+
+def concatenate(batches: Sequence[Rows]) -> Rows:
+    fields = zip(*(batch._fields for batch in batches), strict=True)
+    return Rows(*(None if arrays[0] is None else np.concatenate(arrays) for arrays in fields))  # type: ignore[arg-type]

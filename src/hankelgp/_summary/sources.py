@@ -1,0 +1,78 @@
+"""Where rows come from. A source can be surveyed and summarized, each in one pass."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext
+from typing import Protocol
+
+import numpy as np
+
+from .._bases.basis import Basis
+from .builder import SummaryBuilder
+from .rows import Columns, Rows
+from .summary import Summary
+from .survey import SAMPLE_ROWS, Survey, survey_of
+
+
+class Source(Protocol):
+    @property
+    def n_columns(self) -> int: ...
+
+    def survey(self, columns: Columns, seed: int) -> Survey: ...
+
+    def summarize(self, basis: Basis, columns: Columns, method: str = "auto") -> Summary: ...
+
+    def place(self, row: int) -> str:
+        """What to call a row, counted from 0 over the whole source, in a message."""
+
+
+class Stream(ABC):
+    """A source that yields at least one batch, and the same ones each time it is asked."""
+
+    @abstractmethod
+    def batches(self) -> Iterator[Rows]: ...
+
+    def place(self, row: int) -> str:
+        return f"row {row}"
+
+    def naming_rows(self) -> AbstractContextManager[None]:
+        """Wraps the work on the latest batch, to restate a `RowError` in the source's terms."""
+        return nullcontext()
+
+    def expected_rows(self, first: Rows) -> int:
+        """A guess at the length, for choosing a method."""
+        return len(first)
+
+    def survey(self, columns: Columns, seed: int) -> Survey:
+        rng, whole = np.random.default_rng(seed), None
+        for rows in self.batches():
+            # Once rows have been left out, only keys below the largest kept can enter.
+            full = whole is not None and (not whole.complete or len(whole.keys) >= SAMPLE_ROWS)
+            with self.naming_rows():
+                part = survey_of(rows, columns, rng, whole.keys.max() if whole and full else 1.0)
+            whole = part if whole is None else whole + part
+        assert whole is not None
+        return whole
+
+    def summarize(self, basis: Basis, columns: Columns, method: str = "auto") -> Summary:
+        builder = None
+        for rows in self.batches():
+            builder = builder or SummaryBuilder(
+                basis, columns, rows, self.expected_rows(rows), method
+            )
+            with self.naming_rows():
+                builder.add(rows)
+        assert builder is not None
+        return builder.finish()
+
+
+class InMemory(Stream):
+    def __init__(self, rows: Rows) -> None:
+        self.rows = rows
+
+    @property
+    def n_columns(self) -> int:
+        return self.rows.X.shape[1]
+
+    def batches(self) -> Iterator[Rows]:
+        yield self.rows

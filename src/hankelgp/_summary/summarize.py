@@ -1,0 +1,69 @@
+"""The public way to a summary."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from .._base.checks import require_choice
+from .._bases.basis import Basis
+from .._transforms.dispatch import METHODS
+from .cluster import source_of
+from .rows import Columns
+from .summary import Summary
+
+
+def column_names(X: Any) -> list[str] | None:
+    names = list(getattr(X, "columns", ()))
+    return names if names and all(isinstance(name, str) for name in names) else None
+
+
+def summarize(
+    basis: Basis,
+    X: Any,
+    y: Any = None,
+    sample_weight: Any = None,
+    trend: str | None = "constant",
+    method: str = "auto",
+    *,
+    y_std: Any = None,
+    covariates: Sequence[int | str] | None = None,
+) -> Summary:
+    """Collapse rows into O(M) numbers, from which ΦᴴWΦ and ΦᴴWy follow exactly.
+
+    Φ is never formed: memory is O(M) plus a chunk of rows.
+
+    Parameters
+    ----------
+    basis : Basis
+    X : (n, d) array or data frame
+        NumPy, pandas, Polars or Dask. Every row must lie in the basis's box.
+    y : (n,) array, optional
+        With shape (n, d), the components of a curl-free field.
+    sample_weight : (n,) array, optional
+        Counts each row that many times.
+    trend : "constant", "linear" or None
+        The most that a model fitted from this summary will use.
+    method : "auto", "direct", "nufft" or "tiled"
+        All give the same sums, to about 1e-12 of the total weight; "auto" picks by cost.
+    y_std : (n,) array, optional
+        Known standard deviations of the measurement errors.
+    covariates : sequence of int or str, optional
+        Columns of X that enter the trend linearly instead of the basis.
+
+    Examples
+    --------
+    >>> import numpy as np, hankelgp as hg
+    >>> X = np.random.default_rng(0).random((1000, 2))
+    >>> basis = hg.SineBasis([(0, 1), (0, 1)], (8, 5))
+    >>> summary = hg.summarize(basis, X)
+    >>> summary.moments.shape
+    (17, 11)
+    >>> np.allclose(summary.precision.toarray(), basis.features(X).T @ basis.features(X))
+    True
+    """
+    require_choice(method, "method", METHODS)
+    source, names = source_of(X, y, sample_weight, y_std), column_names(X)
+    summary = source.summarize(
+        basis, Columns.of(source.n_columns, trend, covariates, names), method
+    )
+    return replace(summary, _labels={"names": names}) if names else summary

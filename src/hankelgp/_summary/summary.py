@@ -1,0 +1,188 @@
+"""The summary: all that a model needs of the rows, in O(M) numbers that add."""
+
+import itertools
+import numbers
+import os
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._base import container
+from .._base.types import Array
+from .._bases.axis import moment_shape, size_of
+from .._bases.basis import Basis, basis_from_tree, basis_to_tree, difference
+from .._structure.precision import Precision
+from .rows import Columns
+from .tally import Tally, reshift_matrix
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """What `summarize` returns.
+
+    ``a + b`` is the summary of both sets of rows, ``a - b`` takes rows out again, and
+    ``0.9 * a`` scales every row's weight, to forget the past. None of these changes `a`.
+
+    Attributes
+    ----------
+    basis : Basis
+    """
+
+    basis: Basis
+    _columns: Columns
+    _tally: Tally
+    _moments: tuple[Array, ...]  # γ of each term
+    _pairs: dict[tuple[int, int], Array]  # Φ_aᴴWΦ_b for the terms a < b
+    _cross: Array  # ΦᴴWZ for the tally's Z, (outputs, M, q)
+    _has_y: bool
+    _has_errors: bool
+    _labels: dict[str, Any] = field(default_factory=dict)  # what the columns are called
+
+    __array_ufunc__ = None  # so that a NumPy scalar on the left defers to __rmul__
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows summarized, whatever their weights."""
+        return self._tally.n_rows
+
+    @property
+    def moments(self) -> Array:
+        """γ: the weighted sums of the generators. For a sum of bases, each term's, flattened."""
+        if len(self._moments) > 1:
+            return np.concatenate([moments.ravel() for moments in self._moments])
+        view = self._moments[0].view()
+        view.flags.writeable = False
+        return view
+
+    @property
+    def projection(self) -> Array:
+        """ΦᴴWy, (M,); zeros if no y was given."""
+        unshifted = self._cross[..., -1] + self._tally.shift[:, -1:] * self._cross[..., 0]
+        return unshifted.sum(axis=0)
+
+    @cached_property
+    def precision(self) -> Precision:
+        """ΦᴴWΦ as a SciPy `LinearOperator`, with `toarray()`, `diagonal()` and `parts()`."""
+        return Precision(self.basis._terms, self._moments, self._pairs, self._vector)
+
+    @property
+    def _vector(self) -> bool:
+        return len(self._cross) > 1
+
+    def _require_like(self, other: "Summary") -> None:
+        if self.basis != other.basis:
+            raise ValueError(
+                f"the summaries are on different bases: {difference(self.basis, other.basis)}; "
+                "summarize both on the same one."
+            )
+        names = [summary._labels.get("names") for summary in (self, other)]
+        for what, mine, theirs in [
+            ("trend", self._columns.trend, other._columns.trend),
+            ("covariates", self._columns.covariates, other._columns.covariates),
+            ("number of columns", self._columns.count, other._columns.count),
+            ("number of outputs", self._has_y * len(self._cross), other._has_y * len(other._cross)),
+            ("use of y_std", self._has_errors, other._has_errors),
+            ("column names", names[0] or names[1], names[1] or names[0]),
+        ]:
+            if mine != theirs:
+                raise ValueError(
+                    f"the summaries differ in their {what}: {mine!r} and {theirs!r}; "
+                    "summarize both alike."
+                )
+
+    def _plus(self, other: "Summary", sign: int) -> "Summary":
+        self._require_like(other)
+        tally = self._tally.plus(other._tally, sign)
+        if tally.count < -1e-9 * self._tally.count:
+            raise ValueError(
+                f"cannot take a weight of {other._tally.count:g} from one of "
+                f"{self._tally.count:g}; subtract only rows that were added."
+            )
+        combine = np.add if sign > 0 else np.subtract
+        crosses = [s._cross @ reshift_matrix(s._tally.shift, tally.shift) for s in (self, other)]
+        return replace(
+            self,
+            _tally=tally,
+            _moments=tuple(map(combine, self._moments, other._moments)),
+            _pairs={key: combine(block, other._pairs[key]) for key, block in self._pairs.items()},
+            _cross=combine(*crosses),
+            _labels=other._labels | self._labels,
+        )
+
+    def __add__(self, other: "Summary") -> "Summary":
+        return self._plus(other, 1) if isinstance(other, Summary) else NotImplemented
+
+    def __radd__(self, other: int) -> "Summary":
+        """So that the built-in `sum` works."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __sub__(self, other: "Summary") -> "Summary":
+        return self._plus(other, -1) if isinstance(other, Summary) else NotImplemented
+
+    def __mul__(self, factor: float) -> "Summary":
+        if not isinstance(factor, numbers.Real):
+            return NotImplemented
+        if not 0 <= factor < np.inf:
+            raise ValueError(f"the factor is {factor!r}; give a finite number, zero or more.")
+        return replace(
+            self,
+            _tally=self._tally.scaled(float(factor)),
+            _moments=tuple(moments * factor for moments in self._moments),
+            _pairs={key: block * factor for key, block in self._pairs.items()},
+            _cross=self._cross * factor,
+        )
+
+    __rmul__ = __mul__
+
+    def __repr__(self) -> str:
+        return f"<Summary of {self.n_rows:,} rows on {self.basis!r}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "precision"}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a file that `load` reads. A failure leaves any old file whole."""
+        container.write(path, self._to_tree())
+
+    def to_bytes(self) -> bytes:
+        """The contents of that file, which `load` also takes."""
+        return container.encode(self._to_tree())
+
+    def _to_tree(self) -> dict[str, Any]:
+        return {
+            "kind": "summary",
+            "basis": basis_to_tree(self.basis),
+            "n_columns": self._columns.count,
+            "trend": self._columns.trend,
+            "covariates": self._columns.covariates,
+            "n_outputs": len(self._cross),
+            "has_y": self._has_y,
+            "has_errors": self._has_errors,
+            "tally": self._tally.to_tree(),
+            "moments": self._moments,
+            "pairs": list(self._pairs.values()),
+            "cross": self._cross,
+            "labels": self._labels,
+        }
+
+    @classmethod
+    def _from_tree(cls, tree: dict[str, Any]) -> "Summary":
+        basis = basis_from_tree(tree["basis"])
+        columns = Columns(tree["n_columns"], tree["trend"], tuple(tree["covariates"]))
+        terms, outputs = basis._terms, tree["n_outputs"]
+        tally = Tally.from_tree(tree["tally"], columns, outputs)
+        # First, since it bounds by the file's length the sizes that the basis claims.
+        cross = container.shaped(tree["cross"], (outputs, basis.n_functions, tally.shift.shape[1]))
+        moments = tuple(
+            container.shaped(array, moment_shape(term))
+            for term, array in zip(terms, tree["moments"], strict=True)
+        )
+        keys = itertools.combinations(range(len(terms)), 2)
+        pairs = {
+            (a, b): container.shaped(block, (size_of(terms[a]), size_of(terms[b])))
+            for (a, b), block in zip(keys, tree["pairs"], strict=True)
+        }
+        flags = tree["has_y"], tree["has_errors"]
+        return cls(basis, columns, tally, moments, pairs, cross, *flags, tree["labels"])

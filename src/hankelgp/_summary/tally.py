@@ -1,0 +1,162 @@
+"""The sums that do not involve the basis."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._base.container import shaped
+from .._base.types import Array
+from .rows import Columns, Rows
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Counts, extent, and the Gram matrix of Z = [1, regressors, y] - shift for each output.
+
+    Sums are kept about a shift near the mean: an offset of 1e9 in y would leave nothing of
+    its variation in yᵀy.
+    """
+
+    n_rows: int
+    count: float  # Σ sample_weight
+    log_errors: float  # Σ sample_weight · log y_std²
+    low: Array  # (d,); +inf while there are no rows
+    high: Array
+    shift: Array  # (outputs, q); its first column is 0
+    gram: Array  # (outputs, q, q)
+
+    @property
+    def total_weight(self) -> float:
+        """The trace of W."""
+        return float(self.gram[0, 0, 0])
+
+    def shifted(self, shift: Array) -> "Tally":
+        change = reshift_matrix(self.shift, shift)
+        return replace(self, shift=shift, gram=change.swapaxes(1, 2) @ self.gram @ change)
+
+    def plus(self, other: "Tally", sign: int = 1) -> "Tally":
+        """The sum or difference, about the pooled mean."""
+        total = self.total_weight + sign * other.total_weight
+        shift = self.shift if self.total_weight else other.shift
+        if total > 1e-9 * self.total_weight:
+            sums = self.shifted(shift).gram[:, 0] + sign * other.shifted(shift).gram[:, 0]
+            sums[:, 0] = 0
+            shift = shift + sums / total
+        return Tally(
+            self.n_rows + sign * other.n_rows,
+            self.count + sign * other.count,
+            self.log_errors + sign * other.log_errors,
+            np.minimum(self.low, other.low),
+            np.maximum(self.high, other.high),
+            shift,
+            self.shifted(shift).gram + sign * other.shifted(shift).gram,
+        )
+
+    def scaled(self, factor: float) -> "Tally":
+        return replace(
+            self,
+            count=self.count * factor,
+            log_errors=self.log_errors * factor,
+            gram=self.gram * factor,
+        )
+
+    def to_tree(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any], columns: Columns, outputs: int) -> "Tally":
+        q = len(columns.regressors) + 2
+        return cls(
+            int(tree["n_rows"]),
+            float(tree["count"]),
+            float(tree["log_errors"]),
+            shaped(tree["low"], (columns.count,)),
+            shaped(tree["high"], (columns.count,)),
+            shaped(tree["shift"], (outputs, q)),
+            shaped(tree["gram"], (outputs, q, q)),
+        )
+
+
+def reshift_matrix(old: Array, new: Array) -> Array:
+    """T, (outputs, q, q), with (Z - new) = (Z - old) T."""
+    change = np.tile(np.eye(old.shape[1]), (len(old), 1, 1))
+    change[:, 0, 1:] = (old - new)[:, 1:]
+    return change
+
+
+def layout(columns: Columns, outputs: int) -> Array:
+    """For each output, which rows of `centred` are its Z: (outputs, q)."""
+    shared = np.arange(1 + len(columns.regressors))
+    return np.array([[*shared, len(shared) + output] for output in range(outputs)])
+
+
+def rough_mean(rows: Rows, columns: Columns) -> Array:
+    """A shift from a few of the rows, (outputs, q)."""
+    some = rows[:: len(rows) // 256 + 1]
+    zero = np.zeros((len(some.targets), len(columns.regressors) + 2))
+    values = centred(some, columns, zero)
+    with np.errstate(all="ignore"):
+        weights = np.ones(len(some)) if some.precision is None else some.precision
+        # About the first row, so that a constant column's mean is exact.
+        origin = values[:, :1] if len(some) else np.zeros((len(values), 1))
+        mean = origin[:, 0] + np.nan_to_num((values - origin) @ weights / weights.sum())
+    mean[0] = 0
+    return np.nan_to_num(mean, posinf=0, neginf=0)[layout(columns, len(zero))]
+
+
+def centred(rows: Rows, columns: Columns, shift: Array) -> Array:
+    """1, the regressors and the targets, less their shifts: (1 + regressors + outputs, n)."""
+    sources = [*(rows.X[:, column] for column in columns.regressors), *rows.targets]
+    values = np.empty((1 + len(sources), len(rows)))
+    values[0] = 1
+    for line, source, by in zip(values[1:], sources, [*shift[0, 1:-1], *shift[:, -1]], strict=True):
+        np.subtract(source, by, out=line)
+    return values
+
+
+def tally_of(
+    rows: Rows, columns: Columns, shift: Array, first_row: int = 0
+) -> tuple[Tally, Array, Array]:
+    """Check and count a chunk. Also returns Xᵀ, contiguous, and `centred` times the weights."""
+    transposed = np.ascontiguousarray(rows.X.T)
+    low, high = transposed.min(axis=1, initial=np.inf), transposed.max(axis=1, initial=-np.inf)
+    plain = rows.weight is None and rows.error is None
+    if not plain:
+        rows.validate(first_row)
+    values = centred(rows, columns, shift)
+    weighted = values if plain else values * rows.precision
+    with np.errstate(all="ignore"):
+        # Dot products, since BLAS is slow on a matrix this thin.
+        gram = np.empty((len(values), len(values)))
+        for a, b in zip(*np.triu_indices(len(values)), strict=True):
+            gram[a, b] = gram[b, a] = weighted[a] @ values[b]
+        # NaN and infinity show in the sums, which saves a pass in search of them.
+        if len(rows) and not np.isfinite(gram.sum() + low.sum() + high.sum()):
+            rows.validate(first_row)
+            raise ValueError("the squares of the data overflow; rescale X, y or the weights.")
+    count, log_errors = float(len(rows)), 0.0
+    if rows.weight is not None:
+        count = float(rows.weight.sum())
+        counted = transposed[:, rows.weight > 0]
+        low, high = counted.min(axis=1, initial=np.inf), counted.max(axis=1, initial=-np.inf)
+    if rows.error is not None:
+        log_errors = float(
+            np.sum(2 * np.log(rows.error) * (1 if rows.weight is None else rows.weight))
+        )
+    picks = layout(columns, len(shift))
+    grams = gram[picks[:, :, None], picks[:, None, :]]
+    return Tally(len(rows), count, log_errors, low, high, shift, grams), transposed, weighted
+
+
+def total(tallies: list[Tally]) -> Tally:
+    """The sum of tallies that share one shift."""
+    return Tally(
+        sum(t.n_rows for t in tallies),
+        sum(t.count for t in tallies),
+        sum(t.log_errors for t in tallies),
+        np.min([t.low for t in tallies], axis=0),
+        np.max([t.high for t in tallies], axis=0),
+        tallies[0].shift,
+        np.sum([t.gram for t in tallies], axis=0),
+    )

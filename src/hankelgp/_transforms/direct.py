@@ -1,0 +1,67 @@
+"""The O(NM) sums as they stand, as matrix products over blocks of rows."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._base.tensors import columnwise_kron
+from .._base.threads import chunks, parallel_map
+from .._base.types import Array
+from .._bases.functions import Functions
+from .requests import Request, RunningSums, Series
+
+_TABLE_ENTRIES = 2**17  # keeps a block's tables in cache
+
+
+def _halves(shape: Sequence[int]) -> tuple[int, int]:
+    """Where to cut the axes so that both tables stay small, and the rows of a block."""
+    widths = [math.prod(shape[:cut]) + math.prod(shape[cut:]) for cut in range(len(shape))]
+    cut = int(np.argmin(widths))
+    # A block must be long enough to pay for a pass over the whole tensor.
+    return cut, max(_TABLE_ENTRIES // widths[cut], 8 if cut == 0 else 256)
+
+
+def _tables(
+    functions: Sequence[Functions], coordinates: Sequence[Array], block: slice
+) -> list[Array]:
+    return [f.table(t[block]) for f, t in zip(functions, coordinates, strict=True)]
+
+
+class DirectSums(RunningSums):
+    def __init__(self, requests: Sequence[Request]) -> None:
+        self.requests = requests
+        self.totals = [np.zeros(r.shape, float if r.real else complex) for r in requests]
+
+    def add(self, coordinates: Sequence[Array], values: Array) -> None:
+        sharing: dict[tuple[Functions, ...], list[int]] = {}
+        for index, request in enumerate(self.requests):
+            sharing.setdefault(request.functions, []).append(index)
+        for functions, indices in sharing.items():
+            cut, length = _halves([f.count for f in functions])
+            for block in chunks(values.shape[1], length):
+                tables = _tables(functions, coordinates, block)
+                right = columnwise_kron(tables[cut:])
+                for index in indices:
+                    left = columnwise_kron(
+                        [values[None, self.requests[index].row, block], *tables[:cut]]
+                    )
+                    self.totals[index] += (left @ right.T).reshape(self.totals[index].shape)
+
+
+def evaluate(series: Sequence[Series], coordinates: Sequence[Array]) -> Array:
+    result = np.empty((len(series), len(coordinates[0])))
+
+    def fill(part: slice) -> None:
+        for row, (functions, coefficients) in enumerate(series):
+            cut, length = _halves(coefficients.shape)
+            matrix = coefficients.reshape(math.prod(coefficients.shape[:cut]), -1)
+            for block in chunks(part.stop, length, part.start):
+                tables = _tables(functions, coordinates, block)
+                partial = matrix @ columnwise_kron(tables[cut:])
+                if cut:
+                    partial = partial * columnwise_kron(tables[:cut])
+                result[row, block] = partial.sum(axis=0).real
+
+    parallel_map(fill, chunks(result.shape[1], 4096))
+    return result

@@ -1,0 +1,149 @@
+"""The sums as non-uniform FFTs.
+
+Up to three axes of waves go to FINUFFT. Each function of any other axis scales the values
+and so adds a transform. Two real transforms travel as one complex one.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._base.checks import require_memory
+from .._base.tensors import along, columnwise_kron
+from .._base.threads import thread_count
+from .._base.types import Array
+from .._bases.functions import Functions, Waves
+from .requests import Request, RunningSums, Series
+
+
+class Layout:
+    """Which axes are transformed, and up to what harmonic."""
+
+    def __init__(self, wanted: Sequence[Sequence[Functions]]) -> None:
+        highest, self.turns = {}, {}
+        for d, functions in enumerate(zip(*wanted, strict=True)):
+            if isinstance(functions[0], Waves):
+                highest[d], self.turns[d] = max(f.highest for f in functions), functions[0].turn
+        self.inner = sorted(sorted(highest, key=lambda d: -highest[d])[:3])
+        self.outer = [d for d in range(len(wanted[0])) if d not in self.inner]
+        self.modes = tuple(2 * highest[d] + 1 for d in self.inner)
+
+    @property
+    def n_bytes(self) -> float:
+        """The doubled grid of FINUFFT, and our copies of the modes."""
+        return 16.0 * math.prod(self.modes) * (2 ** len(self.inner) + 4)
+
+    def n_outer(self, functions: Sequence[Functions]) -> int:
+        return math.prod(functions[d].count for d in self.outer)
+
+    def outer_table(self, functions: Sequence[Functions], coordinates: Sequence[Array]) -> Array:
+        tables = [functions[d].table(coordinates[d]) for d in self.outer]
+        return columnwise_kron(tables) if tables else np.ones((1, 1))
+
+    def expansions(self, functions: Sequence[Any]) -> list[Any]:
+        return [functions[d].expansion(n // 2) for d, n in zip(self.inner, self.modes, strict=True)]
+
+    def plan(self, kind: int, coordinates: Sequence[Array]) -> Any:
+        import finufft
+
+        require_memory(self.n_bytes, "the non-uniform FFT", 'use method="direct" or a smaller size')
+        # Rounding of the phase limits the accuracy to about the mode count times 1e-16.
+        eps = max(1e-13 if len(self.inner) < 3 else 1e-12, 1e-16 * max(self.modes))
+        small = len(coordinates[0]) + math.prod(self.modes) < 30_000
+        threads = 1 if small else thread_count()
+        plan = finufft.Plan(kind, self.modes, eps=eps, isign=1, nthreads=threads, upsampfac=2.0)
+        plan.setpts(*(self.turns[d] * coordinates[d] for d in self.inner))
+        return plan
+
+
+def _mirror(modes: Array) -> Array:
+    return np.flip(modes).conj()
+
+
+def _transform_reals(plan: Any, rows: Sequence[Array]) -> list[Array]:
+    """Type-1 transforms of one or two real rows, by one call."""
+    if len(rows) == 1:
+        return [plan.execute(rows[0].astype(complex))]
+    # Scaled alike, so that neither drowns in the other's error.
+    scales = [float(np.abs(row).sum()) for row in rows]
+    packed = np.empty(len(rows[0]), complex)
+    np.divide(rows[0], scales[0] or 1.0, out=packed.real)
+    np.divide(rows[1], scales[1] or 1.0, out=packed.imag)
+    modes = plan.execute(packed)
+    mirrored = _mirror(modes)
+    return [(modes + mirrored) * (scales[0] / 2), (modes - mirrored) * (scales[1] / 2j)]
+
+
+class NufftSums(RunningSums):
+    def __init__(self, requests: Sequence[Request]) -> None:
+        self.requests = requests
+        self.layout = Layout([r.functions for r in requests])
+        if not self.layout.inner:
+            raise ValueError(
+                'method is "nufft", but no axis of this basis is trigonometric; use "auto".'
+            )
+        self.totals = [np.zeros(r.shape, float if r.real else complex) for r in requests]
+
+    def add(self, coordinates: Sequence[Array], values: Array) -> None:
+        layout = self.layout
+        sharing: dict[tuple[Any, ...], list[int]] = {}
+        for index, (row, functions) in enumerate(self.requests):
+            sharing.setdefault((row, *(functions[d] for d in layout.outer)), []).append(index)
+        # A job: real strengths, the factor they stand for, their outer index, who wants them.
+        jobs = []
+        for (row, *_), indices in sharing.items():
+            table = layout.outer_table(self.requests[indices[0]].functions, coordinates)
+            for k, line in enumerate(table):
+                strengths = values[row] * line if layout.outer else values[row]
+                jobs.append((strengths.real, 1 + 0j, k, indices))
+                if np.iscomplexobj(strengths):
+                    jobs.append((strengths.imag, 1j, k, indices))
+        plan = layout.plan(1, coordinates)
+        expansions = [layout.expansions(request.functions) for request in self.requests]
+        for start in range(0, len(jobs), 2):
+            pair = jobs[start : start + 2]
+            transforms = _transform_reals(plan, [job[0] for job in pair])
+            for modes, (_, factor, k, indices) in zip(transforms, pair, strict=True):
+                for index in indices:
+                    sums = modes
+                    for d, matrix in enumerate(expansions[index]):
+                        sums = along(matrix, sums, d)
+                    total = self.totals[index].transpose(layout.outer + layout.inner)
+                    place = np.unravel_index(k, total.shape[: len(layout.outer)] or (1,))
+                    sums = factor * sums if np.iscomplexobj(total) else sums.real
+                    total[place[: len(layout.outer)]] += sums
+
+
+def evaluate(series: Sequence[Series], coordinates: Sequence[Array]) -> Array:
+    layout = Layout([s.functions for s in series])
+    plan = layout.plan(2, coordinates)
+    result = np.zeros((len(series), len(coordinates[0])))
+
+    def flush(pair: list[tuple[int, Array, Array]]) -> None:
+        scales = [float(np.abs(modes).sum()) for *_, modes in pair]
+        packed = sum(1j**i / (scales[i] or 1.0) * modes for i, (*_, modes) in enumerate(pair))
+        both = plan.execute(np.ascontiguousarray(packed))
+        for (row, line, _), scale, part in zip(pair, scales, (both.real, both.imag), strict=False):
+            result[row] += scale * line * part
+        pair.clear()
+
+    pair: list[tuple[int, Array, Array]] = []
+    for row, (functions, coefficients) in enumerate(series):
+        slabs = coefficients.transpose(layout.outer + layout.inner)
+        slabs = slabs.reshape(-1, *slabs.shape[len(layout.outer) :])
+        expansions = layout.expansions(functions)
+        for line, modes in zip(layout.outer_table(functions, coordinates), slabs, strict=True):
+            for d, matrix in enumerate(expansions):
+                modes = along(matrix.T, modes, d)
+            parts = [(line.real, modes)]
+            if np.iscomplexobj(line):
+                parts.append((line.imag, 1j * modes))
+            for weights, part in parts:
+                pair.append((row, weights, (part + _mirror(part)) / 2))
+                if len(pair) == 2:
+                    flush(pair)
+    if pair:
+        flush(pair)
+    return result
