@@ -66,6 +66,15 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         return list(pool.map(function, items))
 
 
+def for_rows(function: Callable[[slice], None], shape: tuple[int, ...]) -> None:
+    """Call `function` on slices of the rows of an array, in threads if it is large enough."""
+    count, length = shape
+    if count * length < 40_000:
+        function(slice(count))
+    else:
+        parallel_map(function, chunks(count, min(60_000 // length, -(-count // 2))))
+
+
 def chunks(stop: int, length: int, start: int = 0) -> list[slice]:
     """Consecutive slices, none longer than `length`, that cover `start` to `stop`."""
     length = max(1, length)

@@ -44,6 +44,9 @@ class Axis:
     def generators(self) -> Formula | Waves:
         return self.family._functions("generators", self.size)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Axis, (self.family, self.lower, self.upper, self.size, self.column, self.wraps)
+
     def coordinate(self, x: Array) -> Array:
         """Where `x` lies, as the variable in [0, 1] of `features` and `generators`."""
         u = x - self.lower

@@ -48,12 +48,7 @@ class State:
         return self.make()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # As in a file: without the solver's large matrices, or any rows.
-        return _restore, (fit_to_tree(self.fit),)
-
-
-def _restore(tree: dict[str, Any]) -> State:
-    return State.of(fit_from_tree(tree))
+        return State.of, (self.fit,)
 
 
 def seed_from(random_state: Any) -> int:
@@ -227,4 +222,4 @@ class Estimator(RegressorMixin, BaseEstimator):
         model = cls(**{name: from_plain(value) for name, value in tree["parameters"].items()})
         model.kernel = tree["given_kernel"] and kernel_from_tree(tree["given_kernel"])
         model.basis = tree["given_basis"] and basis_from_tree(tree["given_basis"])
-        return model._adopt(_restore(tree), tree["labels"])
+        return model._adopt(State.of(fit_from_tree(tree)), tree["labels"])

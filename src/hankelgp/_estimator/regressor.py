@@ -12,6 +12,7 @@ from .._base.checks import RowError, as_points, require_finite, require_memory
 from .._base.types import AccuracyWarning, Array, Progress
 from .._bases.basis import Basis, bind, difference
 from .._inference.automatic import fit_automatic, refit_automatic
+from .._inference.exact import ExactPosterior
 from .._inference.given_basis import fit_given
 from .._inference.job import Job, Settings
 from .._inference.posterior import Posterior, Probe
@@ -213,7 +214,7 @@ class GPRegressor(Estimator):
         if not posterior.automatic and posterior.solver != "variational":
             for axis in self.basis_._axes:
                 axis.require_inside(points[:, axis.column])
-        if fit.margin_share is not None and fit.margin_share < 0.5:
+        if (fit.margin_share or 1.0) < 0.5 and not isinstance(posterior, ExactPosterior):
             tapers = (posterior.outskirts.taper(t, points) for t in range(len(self.basis_._terms)))
             if any((taper > 0.5).any() for taper in tapers):
                 warnings.warn(

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._bases.basis import Basis
+from .._inference.exact import ExactPosterior
 from .._inference.job import Fit
 from .._inference.posterior import Probe
 from .._kernels.algebra import unbind_kernel
@@ -95,7 +96,8 @@ def describe_fit(fit: Fit) -> dict[str, Any]:
         }
         for index, (value, error) in enumerate(zip(*trend_in_user_units(fit), strict=True))
     ]
-    iterative = posterior.solver == "iterative"
+    exact = isinstance(posterior, ExactPosterior)
+    iterative = posterior.solver == "iterative" and not exact
     return describe_summary(posterior.system.summary) | {
         "kind": "model",
         "trend": trend.columns.trend,
@@ -109,7 +111,7 @@ def describe_fit(fit: Fit) -> dict[str, Any]:
         "log_marginal_likelihood": posterior.log_likelihood[0],
         "log_marginal_likelihood_error": posterior.log_likelihood[1],
         "n_iter": fit.n_steps,
-        "solver": posterior.solver,
+        "solver": "exact" if exact else posterior.solver,
         "automatic_basis": posterior.automatic,
         "n_functions_in_use": int(np.count_nonzero(posterior.variances)),
         "basis_error": fit.basis_error,

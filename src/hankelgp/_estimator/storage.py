@@ -1,13 +1,17 @@
 """A fit to and from the tree that a file holds."""
 
+import warnings
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from .._base.container import shaped
+from .._base.types import AccuracyWarning
 from .._bases.axis import moment_shape, shape_of
 from .._bases.basis import basis_from_tree, basis_to_tree, from_terms
+from .._inference.automatic import WARNING_LEVEL
+from .._inference.exact import ExactPosterior
 from .._inference.hyperparameters import Hyperparameters
 from .._inference.job import Fit
 from .._inference.posterior import Posterior, Probe
@@ -37,6 +41,16 @@ def _variance_from_tree(tree: dict[str, Any]) -> VarianceSeries:
 
 def fit_to_tree(fit: Fit) -> dict[str, Any]:
     posterior = fit.posterior
+    if isinstance(posterior, ExactPosterior):
+        if (gap := posterior.basis_gap()) > WARNING_LEVEL:
+            warnings.warn(
+                "a file holds no rows, only the basis, and these few rows need more functions than "
+                f"the budget allows: the saved model's mean is up to {gap:.2g} standard deviations "
+                "from the exact GP's. Raise max_basis_size, or use a smoother kernel.",
+                AccuracyWarning,
+                stacklevel=4,
+            )
+        posterior = posterior.on_basis
     variances = [posterior.variance_series(Probe(output)) for output in range(posterior.n_outputs)]
     return {
         "summary": posterior.system.summary._to_tree(),

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._base.types import Array
 from .._bases.axis import Term, size_of
 from .._bases.basis import from_terms
 from .._kernels.algebra import Kernel
@@ -14,16 +15,18 @@ from .._summary.sources import InMemory, Source
 from .._summary.summary import Summary
 from .._summary.survey import Survey
 from .._summary.tally import Tally
-from .first_guess import Guess, first_guess, on_blocks, warn_of_wild_rows
+from .exact import ExactPosterior
+from .first_guess import Guess, Pilot
 from .hyperparameters import Hyperparameters, Scales, is_fixed
 from .job import Fit, Job, has_freedom, require_rows
 from .likelihood import Model, SummaryLikelihood
 from .planning import MAX_AXES, Budget, in_use, margins_needed, plan, skeleton
 from .posterior import Posterior
 from .prior import Prior, band_edges, places_of
-from .resolution import TOLERANCE, Spectrum, basis_error, crowding, spectra_of
+from .resolution import TOLERANCE, Spectrum, basis_error, crowding, spectra_of, walls_show
 from .scoring import Learned
-from .selection import Search, default_kernel
+from .search import Search
+from .selection import Choice, default_kernel
 from .solvers.choose import DENSE_SIZE, learning_solver, require_solver, solver_name, why_dense
 from .system import System, Trend
 
@@ -86,10 +89,13 @@ def _first_plan(
 def _falls_short(current: Sequence[Spectrum], wanted: Sequence[Term]) -> bool:
     for spectrum, better in zip(current, wanted, strict=True):
         term, tally = spectrum.term, spectrum.tally
-        coarse = (band_edges(term) < 0.85 * band_edges(better)).any()
-        if coarse and basis_error(spectrum, np.ones(size_of(term), bool)) > 1.5 * TOLERANCE:
+        error, reachable = (
+            basis_error(replace(spectrum, term=t), np.ones(size_of(t), bool))
+            for t in (term, better)
+        )
+        if error > 1.5 * max(reachable, TOLERANCE):
             return True
-        if np.less(_margins(term, tally), 0.75 * np.array(_margins(better, tally))).any():
+        if np.less(_margins(term, tally), 0.6 * np.array(_margins(better, tally))).any():
             return True
     return False
 
@@ -116,41 +122,59 @@ def _learn(
         job.settings.solver, system, int(active.sum()), job.settings.seed, quick=True
     )
     prior = Prior(point.kernel, summary.basis, active if tolerance < 0.01 else None)
-    # The box cannot tell apart length scales much longer than itself.
-    longest = scales.extent.copy()
+    # A basis cannot tell apart length scales far below its cells or beyond its box.
+    shortest, longest = scales.extent.copy(), scales.extent.copy()
     for axis in summary.basis._axes:
-        longest[axis.column] = max(longest[axis.column], 0 if axis.wraps else axis.width)
-    objective = SummaryLikelihood(Model(system, prior, scales, True), solver, tolerance)
-    search = Search(objective, scales, longest, job.report_step)
+        if not axis.wraps:
+            shortest[axis.column] = min(shortest[axis.column], axis.width / axis.size / 2)
+            longest[axis.column] = max(longest[axis.column], axis.width)
+    model = Model(system, prior, scales, True)
+    if not is_fixed(point.noise_bounds):
+        # Noise far below the tail is on a plateau of its logarithm.
+        point = replace(point, noise=max(point.noise, model(point)[1] / 2))
+    search = Search(SummaryLikelihood(model, solver, tolerance), scales, job.report_step, shortest, longest)
     if choosing:
-        return search.reconsider(point, scales.count, 1.5 if system.vector else 0.5)
+        return Choice(search, scales.count, system.vector)(search.begin(point, [0.2, 0.05]))
     return search.learn(point, 40)
+
+
+def _active_set(job: Job, system: System, spectra: Sequence[Spectrum]) -> tuple[str, Array]:
+    """The solver, and the functions it uses. Only the dense one gains by dropping any."""
+    limit, solver = _dense_limit(job, system), job.settings.solver
+    if solver == "auto" and in_use(spectra, limit, TOLERANCE).sum() <= DENSE_SIZE:
+        limit = min(limit, DENSE_SIZE)
+    active = in_use(spectra, limit, TOLERANCE / 3)
+    name = solver_name(solver, system, int(active.sum()), allow_low_rank=True)
+    return name, active | (name != "dense")
 
 
 def _conclude(job: Job, system: System, scales: Scales, guess: Guess) -> Fit:
     point, summary, settings = guess.learned.point, system.summary, job.settings
     spectra = _spectra_on(summary, point, scales)
-    active = in_use(spectra, _dense_limit(job, system), TOLERANCE / 3)
-    if active.sum() > DENSE_SIZE and settings.solver == "auto":
-        enough = in_use(spectra, _dense_limit(job, system), TOLERANCE).sum() <= DENSE_SIZE
-        active = in_use(spectra, DENSE_SIZE, TOLERANCE / 3) if enough else active
-    name = solver_name(settings.solver, system, int(active.sum()), allow_low_rank=True)
-    active |= name != "dense"
+    name, active = _active_set(job, system, spectra)
     prior = Prior(point.kernel, summary.basis, active)
     variances, noise = Model(system, prior, scales, True)(point)
     if not is_fixed(point.noise_bounds):
         point = replace(
             point, noise=point.noise + scales.jitter * point.prior_variance / scales.noise_unit
         )
-    posterior = Posterior(
+    error = math.hypot(
+        *(basis_error(s, active[part]) for s, part in zip(spectra, prior.slices, strict=True))
+    )
+    share = min(
+        1.0,
+        *(float(np.min(_margins(s.term, s.tally) / (margins_needed(s) + 1e-300))) for s in spectra),
+    )
+    unconstrained = (
+        guess.sites is not None and settings.solver == "auto" and settings.max_size is None
+    )
+    exact = unconstrained and (error > 2.5 * TOLERANCE or share < 0.7)
+    posterior = (ExactPosterior if exact else Posterior)(
         system, point, True, name, settings.seed, variances, noise, guess.sites, settings.progress
     )
     if guess.sites is not None:
         posterior.log_likelihood = -guess.learned.value, 0.0
-    error = math.hypot(
-        *(basis_error(s, active[part]) for s, part in zip(spectra, prior.slices, strict=True))
-    )
-    if error > WARNING_LEVEL and scales.informative:
+    if error > WARNING_LEVEL and scales.informative and not exact:
         shortest = ", ".join(f"{2 * np.pi / e:.3g}" for s in spectra for e in band_edges(s.term))
         job.warn(
             f"the basis of {int(active.sum()):,} functions cannot resolve wavelengths below "
@@ -158,13 +182,14 @@ def _conclude(job: Job, system: System, scales: Scales, guess: Guess) -> Fit:
             f"noise, which moves the mean by about {error:.2g} standard deviations near the data; "
             "raise max_basis_size, or fit a smaller region."
         )
-    shares = [
-        np.min(np.divide(_margins(s.term, s.tally), margins_needed(s) + 1e-300)) for s in spectra
-    ]
+    if share < 0.5 and any(map(walls_show, spectra)) and not exact:
+        job.warn(
+            f"the box has {share:.0%} of the margin that these length scales need, which the data "
+            "is too sparse to hide: the result departs from the exact GP's. Raise max_basis_size, "
+            "or use a smoother kernel."
+        )
     return replace(
-        job.finish(posterior, guess.learned, scales),
-        basis_error=error,
-        margin_share=float(min(*shares, 1.0)),
+        job.finish(posterior, guess.learned, scales), basis_error=error, margin_share=share
     )
 
 
@@ -182,19 +207,22 @@ def fit_automatic(job: Job, source: Source, columns: Columns, headroom: float = 
     additive = len(inputs) > MAX_AXES
     default = default_kernel(scales, inputs, additive, vector)
     start = job.start(trend, scales, survey.sample.error is not None, default)
-    require_solver(settings.solver, tuple(skeleton(start.kernel, tally, scales)), vector)
-    warn_of_wild_rows(job, survey, inputs, source.place)
+    terms = skeleton(start.kernel, tally, scales)
+    require_solver(settings.solver, tuple(terms), vector)
+    job.warn_of_wild_rows(survey, inputs, source.place)
     choosing = settings.kernel is None and not additive and scales.informative
     with job.stage("hyperparameters"):
-        guess = first_guess(job, survey, trend, scales, start, choosing)
+        pilot = Pilot(job, survey, trend, scales, start, choosing, _budget(job, terms, tally).most)
+        guess = pilot.guess()
         spare = headroom * (1.0 if guess.final else 1.15)
         terms = _first_plan(job, survey, columns, scales, guess.learned.point, spare)
-        if not guess.final and guess.learned.n_steps and sum(map(size_of, terms)) > 3 * DENSE_SIZE:
+        if (
+            not guess.final
+            and guess.learned.relative_errors
+            and sum(map(size_of, terms)) > 3 * DENSE_SIZE
+        ):
             # The fit will be long, and the choice of kernel cannot be revisited at its size.
-            begin = start if choosing else guess.learned.point
-            guess = replace(
-                guess, learned=on_blocks(job, survey, trend, scales, begin, choosing, True)
-            )
+            guess = replace(guess, learned=pilot.on_blocks(guess.learned.point))
             terms = _first_plan(job, survey, columns, scales, guess.learned.point, spare)
         elif choosing and not guess.final and (size := size_of(terms[0])) < 2 * _CHOICE_SIZE:
             # Room for a rougher kernel to show its worth.

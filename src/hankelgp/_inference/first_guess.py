@@ -1,7 +1,6 @@
 """Hyperparameters from a survey's rows, before any basis exists."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,12 +11,14 @@ from .hyperparameters import Hyperparameters, Scales
 from .job import Job, has_freedom
 from .pilot import Block, RowLikelihood, merge_repeats, neighbourhoods
 from .scoring import Learned
-from .selection import Search
+from .search import Search
+from .selection import Choice
 from .system import Trend
 
 #: Up to this many distinct sites, the exact GP's likelihood is cheaper than a basis's.
-EXACT_SITES = 2000
-_EXACT_CHOICE = 500  # and up to this many, cheap enough to compare kernels with
+_EXACT_SITES = 2000
+_EXACT_CHOICE = 500  # and up to this many, cheap enough for the whole search
+_SHARES = (0.3, 0.05, 0.005)
 
 
 @dataclass(frozen=True)
@@ -27,87 +28,60 @@ class Guess:
     sites: Block | None = None
 
 
-def warn_of_wild_rows(
-    job: Job, survey: Survey, inputs: list[int], place: Callable[[int], str]
-) -> None:
-    """One coordinate far from the rest stretches the box, and the basis with it."""
-    if len(survey.sample) < 30:
-        return
-    for column in inputs:
-        values = survey.sample.X[:, column]
-        few = max(1, len(values) // 200)
-        low, high = np.partition(values, [few, -few - 1])[[few, -few - 1]]
-        ends = survey.tally.low[column], survey.tally.high[column]
-        gaps = low - ends[0], ends[1] - high
-        end = int(np.argmax(gaps))
-        if gaps[end] > 5 * (high - low) > 0:
-            job.warn(
-                f"{place(int(survey.extreme_rows[end, column]))} has {ends[end]:.10g} in input "
-                f"{column}, far from the other rows ({low:.10g} to {high:.10g}). It stretches the "
-                "basis and can ruin the resolution; drop that row if it is a mistake."
-            )
+@dataclass(frozen=True)
+class Pilot:
+    job: Job
+    survey: Survey
+    trend: Trend
+    scales: Scales
+    start: Hyperparameters
+    choosing: bool
+    budget: float
 
+    def on_blocks(self, earlier: Hyperparameters | None = None) -> Learned:
+        """The composite likelihood's optimum: from a few blocks, or from many if an `earlier`
+        result showed that the fit will be long."""
+        sample, scales = self.survey.sample, self.scales
+        count, size, metric = 8, 128, scales.extent.copy()
+        if earlier is not None:
+            count, size = int(np.clip(len(sample) / 250, 12, 48)), 200
+            if isinstance(atom := earlier.kernel._atoms()[-1], Radial):
+                metric[list(atom._columns)] = atom._scales
+        rng = np.random.default_rng(self.job.settings.seed)
+        blocks = neighbourhoods(sample, self.trend, metric, count, size, rng)
+        objective = RowLikelihood(blocks, self.trend, scales)
+        search = Search(objective, scales, self.job.report_step, longest=3 * scales.extent)
+        start = search.begin(self.start if self.choosing else earlier or self.start, _SHARES)
+        if self.choosing:
+            return Choice(search, self.trend.tally.n_rows, budget=self.budget)(start)
+        return search.learn(start)
 
-def _run(search: Search, start: Hyperparameters, choosing: bool, n_rows: float) -> Learned:
-    begin = search.best_of(search.starts(start, [0.3, 0.05, 0.005]))
-    return search.choose(begin, n_rows) if choosing else search.learn(begin)
+    def _sites(self) -> Block | None:
+        """All the rows, if they are few enough for the exact GP."""
+        if not self.survey.complete or len(self.survey.sample) > 10 * _EXACT_SITES:
+            return None
+        sites = merge_repeats(self.survey.sample, self.trend.offset[0])
+        work = len(sites.y) ** 2 * max(len(self.start.kernel._atoms()) / 3, 1)
+        return sites if work <= _EXACT_SITES**2 else None
 
-
-def on_blocks(
-    job: Job,
-    survey: Survey,
-    trend: Trend,
-    scales: Scales,
-    start: Hyperparameters,
-    choosing: bool,
-    thorough: bool,
-) -> Learned:
-    """The composite likelihood's optimum."""
-    count, size = (64, 200) if thorough else (8, 128)
-    rng = np.random.default_rng(job.settings.seed)
-    metric = scales.extent.copy()
-    if thorough and isinstance(atom := start.kernel._atoms()[0], Radial):
-        metric[list(atom._columns)] = (
-            atom._scales / atom._scales.max() * metric[list(atom._columns)].max()
+    def guess(self) -> Guess:
+        start, free = self.start, has_freedom(self.start, self.scales)
+        closed_form = not any(isinstance(atom, SpectralKernel) for atom in start.kernel._atoms())
+        if len(self.trend.offset) > 1 or not closed_form:
+            return Guess(Learned(start), not free)
+        if (sites := self._sites()) is None:
+            return Guess(self.on_blocks() if free else Learned(start), not free)
+        exact = Search(
+            RowLikelihood([sites], self.trend, self.scales), self.scales, self.job.report_step
         )
-    blocks = neighbourhoods(survey.sample, trend, metric, count, size, rng)
-    search = Search(
-        RowLikelihood(blocks, trend, scales), scales, 3 * scales.extent, job.report_step
-    )
-    return _run(search, start, choosing, count * size)
-
-
-def first_guess(
-    job: Job, survey: Survey, trend: Trend, scales: Scales, start: Hyperparameters, choosing: bool
-) -> Guess:
-    free, atoms = has_freedom(start, scales), start.kernel._atoms()
-    if len(trend.offset) > 1 or any(isinstance(atom, SpectralKernel) for atom in atoms):
-        return Guess(Learned(start), not free)
-    sites = None
-    if survey.complete and len(survey.sample) <= 10 * EXACT_SITES:
-        sites = merge_repeats(survey.sample, trend.offset[0])
-    if sites is None or len(sites.y) ** 2 * max(len(atoms) / 3, 1) > EXACT_SITES**2:
-        learned = (
-            on_blocks(job, survey, trend, scales, start, choosing, False)
-            if free
-            else Learned(start)
-        )
-        return Guess(learned, not free)
-    # Repeats add no information on the kernel, so choices are weighed by the sites.
-    exact = Search(RowLikelihood([sites], trend, scales), scales, on_step=job.report_step)
-    if not free or len(sites.y) <= _EXACT_CHOICE:
-        with single_threaded():
-            return Guess(
-                _run(exact, start, choosing, len(sites.y)) if free else exact.learn(start),
-                True,
-                sites,
+        # Repeats say nothing of the kernel, so choices are weighed by the sites.
+        finish = Choice(exact, len(sites.y)) if self.choosing else exact.learn
+        if len(sites.y) <= _EXACT_CHOICE:
+            with single_threaded():
+                return Guess(finish(exact.begin(start, _SHARES) if free else start), True, sites)
+        if free:
+            rough = self.on_blocks().point
+            start = (
+                exact.begin(rough, _SHARES[:2]) if self.choosing else exact.best_of([start, rough])
             )
-    rough = on_blocks(job, survey, trend, scales, start, choosing, False).point
-    if choosing:
-        # Blocks this few can miss a second scale or a weak signal that all the rows show.
-        return Guess(exact.reconsider(rough, len(sites.y)), True, sites)
-    return Guess(
-        exact.learn(exact.best_of([start, replace(start, kernel=rough.kernel, noise=rough.noise)])),
-        True,
-        sites,
-    )
+        return Guess(finish(start), True, sites)

@@ -17,7 +17,8 @@ from .likelihood import Model, SummaryLikelihood
 from .posterior import Posterior
 from .prior import Prior
 from .scoring import Learned
-from .selection import Search, radial
+from .search import Search
+from .selection import Choice, radial
 from .solvers.choose import learning_solver, solver_name
 from .solvers.dense import DenseFactor
 from .system import System
@@ -68,7 +69,7 @@ def _learn(
     search = functools.partial(Search, scales=scales, on_step=job.report_step)
     if settings.solver == "variational":
         full = search(VariationalBound(system, prior))
-        return full.learn(full.best_of(full.starts(start, [0.1])))
+        return full.learn(full.begin(start, [0.1]))
     solver, tolerance = learning_solver(settings.solver, system, basis.n_functions, settings.seed)
     first = full = search(SummaryLikelihood(Model(system, prior, scales, False), solver, tolerance))
     if basis.n_functions > 2 * _COARSE_SIZE and _is_spectral(start.kernel):
@@ -77,9 +78,9 @@ def _learn(
             Model(system, coarse, scales, True), functools.partial(DenseFactor, system), 0.1
         )
         first = search(objective)
-    begin = first.best_of(first.starts(start, [0.2, 0.03]))
+    begin = first.begin(start, [0.2, 0.03])
     if settings.kernel is None and isinstance(start.kernel, Radial):
-        learned = first.choose(begin, scales.count, 1.5 if system.vector else 0.5)
+        learned = Choice(first, scales.count, system.vector)(begin)
     else:
         learned = first.learn(begin)
     if first is full:

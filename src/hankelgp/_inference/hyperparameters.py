@@ -98,11 +98,16 @@ class Space:
     """The free hyperparameters: the kernel's in `slots`, then the noise if that is free."""
 
     def __init__(
-        self, start: Hyperparameters, scales: Scales, longest: Array | None = None
+        self,
+        start: Hyperparameters,
+        scales: Scales,
+        shortest: Array | None = None,
+        longest: Array | None = None,
     ) -> None:
         self.origin, self.atoms = start, start.kernel._atoms()
         self.components = start.kernel._components()
         self.noise_is_free = not is_fixed(start.noise_bounds)
+        shortest = 1e-8 * scales.extent if shortest is None else shortest
         longest = 100 * scales.extent if longest is None else longest
         scalers, redundant = _amplitudes(start.kernel)
         self.slots: list[Slot] = []
@@ -126,7 +131,7 @@ class Space:
                     default = _SHAPE_BOUNDS.get(name, (1e-290, 1e290))
                     if name == "length_scale" and isinstance(atom, Radial):
                         own = atom._columns if np.size(value) == 1 else atom._columns[position:][:1]
-                        default = 1e-8 * scales.extent[list(own)].max(), longest[list(own)].max()
+                        default = shortest[list(own)].min(), longest[list(own)].max()
                     add(value if position is None else value[position], given, default)
         if self.noise_is_free:
             add(start.noise, start.noise_bounds, (1e-290, 1e290))

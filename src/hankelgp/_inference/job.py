@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 
 from .._base.types import AccuracyWarning, Progress, silent
 from .._kernels.algebra import Bounds, Kernel, bind_kernel
+from .._summary.survey import Survey
 from .._summary.tally import Tally
 from .hyperparameters import Hyperparameters, Scales, Space, is_fixed
 from .posterior import Posterior
@@ -68,6 +69,24 @@ class Job:
     def warn(self, message: str) -> None:
         self.warnings.append(message)
         warnings.warn(message, AccuracyWarning, stacklevel=5)
+
+    def warn_of_wild_rows(
+        self, survey: Survey, inputs: list[int], place: Callable[[int], str]
+    ) -> None:
+        """One coordinate far from the rest stretches the box, and the basis with it."""
+        for column in inputs if len(survey.sample) >= 30 else []:
+            values = survey.sample.X[:, column]
+            few = max(1, len(values) // 200)
+            low, high = np.partition(values, [few, -few - 1])[[few, -few - 1]]
+            ends = survey.tally.low[column], survey.tally.high[column]
+            gaps = low - ends[0], ends[1] - high
+            end = int(np.argmax(gaps))
+            if gaps[end] > 5 * (high - low) > 0:
+                self.warn(
+                    f"{place(int(survey.extreme_rows[end, column]))} has {ends[end]:.10g} in input "
+                    f"{column}, far from the other rows ({low:.10g} to {high:.10g}). It stretches "
+                    "the basis and can ruin the resolution; drop that row if it is a mistake."
+                )
 
     def report_step(self, step: int, point: Hyperparameters) -> None:
         self.settings.progress(

@@ -64,22 +64,26 @@ class SummaryLikelihood:
             raise np.linalg.LinAlgError("the prior variances overflow")
         factor = self.solver(variances, noise)
         if not slopes:
-            return evidence_of(factor, np.zeros(0), np.zeros(0), np.zeros(0), np.zeros((0, 0)))
+            none = np.zeros(0)
+            return evidence_of(factor, none, none, none, none, np.zeros((0, 0)))
         overall = np.array([*extra_slopes, *[point.noise] * space.noise_is_free]) / noise
         relative = np.zeros((len(overall), len(variances)))
         for row, slope in zip(relative, variance_slopes, strict=False):
             np.divide(slope, variances, out=row, where=variances > 1e-280)
         relative -= overall[:, None]
-        traces, squares = factor.traces(relative, factor.whiten(factor.solution.trend_weights))
-        fits = relative @ np.abs(factor.whiten(factor.solution.weights)) ** 2
-        return evidence_of(factor, overall, traces, fits, squares)
+        solution = factor.solution
+        weights = factor.whiten(solution.weights)
+        # At the best overall scale the misfit equals the degrees of freedom.
+        typical = weights * np.sqrt(factor.system.trend.dof / solution.misfit)
+        terms = factor.curvature_terms(relative, factor.whiten(solution.trend_weights), typical)
+        return evidence_of(factor, overall, relative @ np.abs(weights) ** 2, *terms)
 
 
 def evidence_of(
-    factor: Factor, overall: Array, traces: Array, fits: Array, squares: Array
+    factor: Factor, overall: Array, fits: Array, traces: Array, mixed: Array, squares: Array
 ) -> Evidence:
     """Join the terms due to Λ/σ² with those due to the overall scale, whose slopes are `overall`."""
-    solution, dof, mixed = factor.solution, factor.system.trend.dof, np.outer(traces, overall)
+    solution, dof, mixed = factor.solution, factor.system.trend.dof, np.outer(mixed, overall)
     return Evidence(
         dof,
         solution.misfit,

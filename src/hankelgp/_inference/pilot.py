@@ -83,7 +83,7 @@ class RowLikelihood:
 
     def __init__(self, blocks: Sequence[Block], trend: Trend, scales: Scales) -> None:
         self.blocks, self.scales = blocks, scales
-        self.tolerance = 0.005 if len(blocks) == 1 else 0.1
+        self.tolerance = 0.005 if len(blocks) == 1 else 0.2
         self.designs = [self._design(block, trend) for block in blocks]
         self.log_volume = trend.log_volume
 

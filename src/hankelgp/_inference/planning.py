@@ -80,7 +80,7 @@ class Budget:
         if dense:
             return cls(DENSE_SIZE, DENSE_SIZE if tally.n_rows < 5000 else 4000, dense)
         ndim, n = len(terms[0]), max(tally.n_rows, 1)
-        least, most = ((2e5, 2e6), (3e4, 6e5), (3e4, 1.5e5), (3e4, 4e4))[ndim - 1]
+        least, most = ((2e5, 2e6), (1e5, 6e5), (3e4, 1.5e5), (3e4, 4e4))[ndim - 1]
         allowed = float(np.clip(3 * n, least, most))
         if n <= 1000:
             allowed = max(min(LOW_RANK_ENTRIES / n, 2**20 / 2**ndim), 3e4) * 0.99

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -76,6 +76,11 @@ class Posterior:
     sites: Block | None = None
     progress: Progress = silent
     known_variances: dict[Probe, VarianceSeries] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the solver's large matrices, which can be made again."""
+        dropped = ("factor", "on_basis", "prior", "outskirts")
+        return {k: v for k, v in vars(self).items() if k not in dropped} | {"progress": silent}
 
     @cached_property
     def factor(self) -> Factor:
@@ -241,18 +246,21 @@ class Posterior:
         return mean, np.maximum(variance, floor)
 
     def leave_one_out(self, rows: Rows) -> tuple[Array, Array]:
-        """A row's leverage is its weight times its posterior variance over σ²."""
         if self.solver == "iterative":
             raise ValueError(
                 "leave-one-out needs the dense solver's exact variances, and this model has the "
                 'iterative one; fit with solver="dense", or hold out blocks of rows.'
             )
+        return self._leave_one_out(rows, self.noise)
+
+    def _leave_one_out(self, rows: Rows, noise: float) -> tuple[Array, Array]:
+        """A row's leverage is its weight times its posterior variance over σ²."""
         mean, spread = self.mean_and_spread(rows.X, Probe(), True)
         variance = np.maximum(self.basis_variance(rows.X, Probe()), 0) + (spread**2).sum(axis=0)
         precision = 1.0 if rows.precision is None else rows.precision
-        rest = np.maximum(1 - precision * variance / self.noise, 1e-14)
-        noise = self.noise * (1.0 if rows.error is None else rows.error**2)
-        return rows.targets[0] - (rows.targets[0] - mean) / rest, np.sqrt(variance / rest + noise)
+        rest = np.maximum(1 - precision * variance / noise, 1e-14)
+        errors = noise * (1.0 if rows.error is None else rows.error**2)
+        return rows.targets[0] - (rows.targets[0] - mean) / rest, np.sqrt(variance / rest + errors)
 
     def features(self, X: Array) -> Array:
         """Φ, with zeros outside the box."""

@@ -115,6 +115,16 @@ def basis_error(spectrum: Spectrum, active: Array) -> float:
     return float(np.sqrt(outside.sum() + dropped[~active].sum()))
 
 
+def walls_show(spectrum: Spectrum) -> bool:
+    """Whether the basis's longest wave is close to the shortest that the data determines.
+
+    The data then cannot make up for the longer waves that the box is too small to hold.
+    """
+    informed = band_for(spectrum, Shortfall(spectrum, band_edges(spectrum.term)).balance)
+    longest = [0.0 if axis.wraps else np.pi / axis.width for axis in spectrum.term]
+    return bool(np.linalg.norm(longest / informed) > 0.15)
+
+
 def crowding(summary: Summary, t: int) -> float:
     """∫ρ² over its value for uniform data, at the basis's resolution, by Parseval's theorem."""
     term, tally = summary.basis._terms[t], summary._tally

@@ -125,7 +125,7 @@ def learn(
         step = _best_step(current.gradient, curvature, low, high)
         promised, length = -step @ (current.gradient + curvature @ step / 2), np.abs(step).max()
         # On much data the standard errors are far below any change that shows in a map.
-        converged = promised < objective.tolerance or length < objective.tolerance / 5
+        converged = promised < objective.tolerance or length < min(objective.tolerance / 10, 0.02)
         if converged or n_steps == max_steps:
             break
         n_steps += 1

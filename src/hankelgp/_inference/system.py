@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from .._base.types import Array
+from .._structure.precision import Precision
 from .._summary.rows import Columns
 from .._summary.summary import Summary
 from .._summary.tally import Tally
@@ -114,10 +115,14 @@ class System:
     """P, and ΦᴴW[H, y] as the rows of `cross`, (p + 1, M)."""
 
     def __init__(self, summary: Summary, trend: str | None) -> None:
-        self.summary, self.precision = summary, summary.precision
+        self.summary = summary
         self.terms, self.vector = summary.basis._terms, summary._vector
         self.trend = Trend(summary._tally, summary._columns, trend)
         self.cross = np.ascontiguousarray((summary._cross @ self.trend.design).sum(axis=0).T)
+
+    @property
+    def precision(self) -> Precision:
+        return self.summary.precision
 
     @cached_property
     def diagonal(self) -> Array:

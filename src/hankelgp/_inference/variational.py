@@ -160,9 +160,8 @@ class VariationalBound:
         ]
         fits[:] = [weights @ relative @ weights for relative in relatives]
         squares = np.reshape([np.vdot(a, b.T) for a in products for b in products], (count, count))
-        evidence = evidence_of(
-            factor, overall, np.array([np.trace(p) for p in products]), fits, squares
-        )
+        traces = np.array([np.trace(product) for product in products])
+        evidence = evidence_of(factor, overall, fits, traces, traces, squares)
         evidence.traces[:] += slack
         evidence.information[:] += np.outer(slack, slack) / (2 * max(factor.slack, 1e-3))
         return evidence

@@ -148,7 +148,7 @@ class Atom(Kernel):
         vars(changed).update(vars(self), **changes)
         return changed
 
-    def _scaled(self, factor: float) -> Kernel:
+    def _scaled(self, factor: float) -> Self:
         require_positive(factor, "the factor on a kernel")
         return self._with(variance=getattr(self, "variance") * factor)  # noqa: B009
 

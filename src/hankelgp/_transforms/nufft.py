@@ -50,7 +50,7 @@ class Layout:
 
         require_memory(self.n_bytes, "the non-uniform FFT", 'use method="direct" or a smaller size')
         # Rounding of the phase limits the accuracy to about the mode count times 1e-16.
-        eps = max(1e-13 if len(self.inner) < 3 else 1e-12, 1e-16 * max(self.modes))
+        eps = max(1e-13 if len(self.inner) < 3 else 1e-12, 1e-16 * sum(self.modes))
         small = len(coordinates[0]) + math.prod(self.modes) < 30_000
         threads = 1 if small else thread_count()
         plan = finufft.Plan(kind, self.modes, eps=eps, isign=1, nthreads=threads, upsampfac=2.0)

@@ -57,11 +57,13 @@ def learning_solver(
 ) -> tuple[Solver, float]:
     """The solver for the search, and the gain in log L below which the search may stop.
 
-    If `quick`, it iterates as soon as that is cheaper than inverting.
+    If `quick`, it iterates as soon as that is cheaper than inverting, and then stops once a
+    step would gain too little per row to show in any prediction.
     """
     if solver_name(requested, system, size * (2 if quick else 1)) == "dense":
         return partial(DenseFactor, system), 0.005
-    return IterativeSolver(system, seed, accuracy=0.3), 0.05
+    tolerance = max(0.3, 5e-5 * system.summary.n_rows) if quick else 0.05
+    return IterativeSolver(system, seed, accuracy=0.5), tolerance
 
 
 def make_solver(

@@ -68,7 +68,10 @@ class DenseFactor(Factor):
             inverse[: rows.start, rows] = inverse[rows, : rows.start].conj().T
         return inverse
 
-    def traces(self, slopes: Array, trend: Array) -> tuple[Array, Array]:
+    def curvature_terms(
+        self, slopes: Array, trend: Array, weights: Array
+    ) -> tuple[Array, Array, Array]:
+        """Fisher's information, slopes |B|² slopesᵀ."""
         slopes, trend = slopes[:, self.keep], trend[:, self.keep]
         diagonal, squares = np.empty(len(self.keep)), np.zeros((len(slopes),) * 2)
         for rows in chunks(len(self.keep), _ROWS):
@@ -78,7 +81,7 @@ class DenseFactor(Factor):
             diagonal[rows] = -block[:, rows].diagonal().real
             squared = np.abs(block) ** 2 if np.iscomplexobj(block) else np.square(block, out=block)
             squares += slopes[:, rows] @ linalg.blas.dgemm(1.0, squared.T, slopes.T, trans_a=True)
-        return slopes @ diagonal, squares
+        return slopes @ diagonal, slopes @ diagonal, squares
 
     def covariance(self, rows: slice, columns: slice) -> Array:
         """A block of the weights' covariance, indexed like `keep`."""

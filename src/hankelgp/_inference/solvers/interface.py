@@ -84,8 +84,14 @@ class Factor(ABC):
     def log_determinant(self) -> tuple[float, float]:
         """log|A| and its standard error."""
 
-    def traces(self, slopes: Array, trend: Array) -> tuple[Array, Array]:
-        """With B = I - A⁻¹ - Σ_rows trend trendᴴ: slopes · diag(B), and slopes |B|² slopesᵀ."""
+    def curvature_terms(
+        self, slopes: Array, trend: Array, weights: Array
+    ) -> tuple[Array, Array, Array]:
+        """With B = I - A⁻¹ - Σ_rows trend trendᴴ: slopes · diag(B), then twice the information
+        between `slopes` and the overall scale, and among the `slopes`.
+
+        `trend` and `weights` are whitened.
+        """
         raise NotImplementedError
 
     @abstractmethod

@@ -1,13 +1,17 @@
 """The solver for large bases: conjugate gradients on the O(M log M) product."""
 
+import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from ..._base.checks import require_memory
+from ..._base.threads import for_rows
 from ..._base.types import AccuracyWarning, Array, Progress, silent
+from ..._structure.quadrature import Quadrature
 from ..system import Solution, System
 from .interface import Factor, Piece, VarianceSeries
 from .krylov import Solved, conjugate_gradients, inverse_square_root, trace_of_log
@@ -38,6 +42,9 @@ class IterativeSolver:
             "use a smaller basis",
         )
         self.system, self.seed, self.accuracy, self.progress = system, seed, accuracy, progress
+        unit = tuple(replace(axis, lower=0.0, upper=2.0) for axis in system.terms[0])
+        self.grid = Quadrature(unit)
+        self.density = np.ascontiguousarray(self.grid.weights(system.summary.moments))
         self.earlier: dict[str, Array] = {}
 
     def __call__(self, variances: Array, noise: float) -> "IterativeFactor":
@@ -56,16 +63,33 @@ class IterativeFactor(Factor):
     def preconditioner(self) -> Preconditioner:
         return Preconditioner(self.system, self.root)
 
+    @cached_property
+    def _operands(self) -> dict[np.dtype, tuple[Array, Array]]:
+        """D and ρ for functions of unit size, in double precision and in single.
+
+        Single precision is twice as fast, and is used for probes and samples unless the
+        signal is so far above the noise that its rounding would show.
+        """
+        root = self.root * math.prod(axis.scale for axis in self.system.terms[0])
+        operands = root, self.solver.density
+        return {np.dtype(t): (operands[0].astype(t), operands[1].astype(t)) for t in ("f4", "f8")}
+
+    @cached_property
+    def _rough(self) -> type:
+        strength = self._operands[np.dtype("f8")][0] @ self._operands[np.dtype("f8")][0]
+        return np.float32 if strength * np.abs(self.solver.density).max() < 1e7 else np.float64
+
     def product(self, vectors: Array) -> Array:
-        # One at a time, to keep the grid in cache.
-        step = max(1, 100_000 // vectors.shape[1])
-        result = vectors * self.root
-        for start in range(0, len(result), step):
-            result[start : start + step] = self.system.precision._apply(
-                result[start : start + step]
-            )
-        result *= self.root
-        result += vectors
+        (root, density), grid = self._operands[vectors.dtype], self.solver.grid
+        result = np.empty_like(vectors)
+
+        def work(rows: slice) -> None:
+            values = grid.sample(vectors[rows] * root)
+            values *= density
+            np.multiply(grid.project(values), root, out=result[rows])
+            result[rows] += vectors[rows]
+
+        for_rows(work, vectors.shape)
         return result
 
     def _run(
@@ -90,36 +114,54 @@ class IterativeFactor(Factor):
         return solved
 
     def _resume(
-        self, name: str, right: Array, absolute: Array | float = 0.0, relative: float = 0.0
+        self, name: str, right: Array, scales: Array, absolute: float = 0.0, relative: float = 0.0
     ) -> Solved:
-        """Solve, starting from the last solution of that name as if P were diagonal."""
-        gain = (self.root if name == "cross" else 1) / (1 + self.root**2 * self.system.diagonal)
+        """Solve for `right` / `scales`, starting from the last solution of that name as it
+        would change if P were diagonal."""
+        gain = (
+            (self.root if name == "cross" else 1)
+            / (1 + self.root**2 * self.system.diagonal)
+            / scales
+        )
         earlier = self.solver.earlier.get(name)
-        solved = self._run(right, absolute, relative, None if earlier is None else earlier * gain)
+        start = None if earlier is None else (earlier * gain).astype(right.dtype)
+        solved = self._run((right / scales).astype(right.dtype), absolute, relative, start)
         self.solver.earlier[name] = solved.solution / (gain + 1e-300)
         return solved
 
     def solve(self, vectors: Array) -> Array:
-        return self._run(vectors * self.root, relative=1e-6).solution * self.root
+        right = vectors * self.root
+        sizes = np.linalg.norm(right, axis=1, keepdims=True) + 1e-300
+        return self._run(right / sizes, relative=1e-6).solution * self.root * sizes
 
     @cached_property
     def solution(self) -> Solution:
         # An error e in the energy norm moves the mean by at most e/σ standard deviations. What
         # is left of a unit regressor is at least 1/√(1 + tr DPD), which sets its tolerance.
-        scales = np.full(len(self.system.cross), (1 + self.root**2 @ self.system.diagonal) ** -0.5)
+        scales = np.full(
+            (len(self.system.cross), 1), (1 + self.root**2 @ self.system.diagonal) ** -0.5
+        )
         scales[-1] = np.sqrt(self.noise)
-        solved = self._resume("cross", self.system.cross * self.root, self.solver.accuracy * scales)
-        correction = solved.solution @ solved.residual.T
-        return self.system.solution(solved.solution * self.root, self.noise, correction)
+        solved = self._resume("cross", self.system.cross * self.root, scales, self.solver.accuracy)
+        correction = solved.solution @ solved.residual.T * scales * scales.T
+        return self.system.solution(solved.solution * scales * self.root, self.noise, correction)
 
-    def traces(self, slopes: Array, trend: Array) -> tuple[Array, Array]:
+    def curvature_terms(
+        self, slopes: Array, trend: Array, weights: Array
+    ) -> tuple[Array, Array, Array]:
+        """Hutchinson's traces, and the average information (slopes z) B (slopes z)ᵀ."""
         probes = _signs(np.random.default_rng([self.solver.seed, 0]), len(self.root))
-        images = probes - self._resume("probes", probes, relative=1e-3).solution
-        images -= probes @ trend.T @ trend
-        # Each row of |B|² is lumped on its diagonal. That overstates the information a little.
-        return slopes @ np.mean(probes * images, axis=0), slopes * np.mean(
-            images**2, axis=0
-        ) @ slopes.T
+        solved = self._resume("probes", probes.astype(self._rough), np.ones((1, 1)), relative=2e-3)
+        images = probes - solved.solution - probes @ trend.T @ trend
+        pushes = slopes * weights
+        sizes = np.linalg.norm(pushes, axis=1, keepdims=True) + 1e-300
+        solved = self._run((pushes / sizes).astype(self._rough), relative=0.03)
+        # Adding the residual's term leaves an error of second order.
+        inverse = solved.solution @ (pushes / sizes + solved.residual).T * sizes * sizes.T
+        squares = (
+            pushes @ pushes.T - (inverse + inverse.T) / 2 - (pushes @ trend.T) @ (trend @ pushes.T)
+        )
+        return slopes @ np.mean(probes * images, axis=0), pushes @ weights, squares
 
     def log_determinant(self) -> tuple[float, float]:
         # The Schwarz sum has no known determinant, so this uses the coarse block and a diagonal.
@@ -143,14 +185,14 @@ class IterativeFactor(Factor):
     def spectrum(self) -> tuple[float, float]:
         """Bounds on the eigenvalues of CA."""
         start = self.preconditioner.sample([np.random.default_rng([self.solver.seed, 2])])
-        low, high = self._run(self.product(start), relative=1e-6).spectrum
+        low, high = self._run(self.product(start.astype(self._rough)), relative=1e-4).spectrum
         return 0.9 * low, 1.05 * high
 
     def _standard_draws(self, generators: Sequence[np.random.Generator]) -> Array:
         """From N(0, A⁻¹): if s is from N(0, C), then (CA)^(-1/2) s is."""
         return inverse_square_root(
             lambda v: self.preconditioner(self.product(v)),
-            self.preconditioner.sample(generators),
+            self.preconditioner.sample(generators).astype(self._rough),
             *self.spectrum,
         )
 

@@ -12,7 +12,7 @@ Operator = Callable[[Array], Array]
 
 
 def _dots(a: Array, b: Array) -> Array:
-    return np.einsum("km,km->k", a.conj(), b).real
+    return np.einsum("km,km->k", a, b)
 
 
 class Solved(NamedTuple):
@@ -52,25 +52,29 @@ def conjugate_gradients(
         if not (curvature > 0).all():
             raise np.linalg.LinAlgError("the matrix is not positive definite to working precision")
         step = squares[live] / curvature
-        solution[live] += step[:, None] * direction
-        residual[live] -= step[:, None] * image
-        smoothed = precondition(residual[live])
+        for row, length, along, change in zip(live, step, direction, image, strict=True):
+            solution[row] += length * along
+            residual[row] -= length * change
+        remaining = residual if len(live) == len(right) else residual[live]
+        smoothed = precondition(remaining)
         # Polak and Ribière's ratio, which tolerates a preconditioner in single precision.
         ratio = -step * _dots(image, smoothed) / squares[live]
-        squares[live] = np.maximum(_dots(residual[live], smoothed), 0)
+        squares[live] = np.maximum(_dots(remaining, smoothed), 0)
         if live[-1] == len(right) - 1:
             steps.append(step[-1])
             ratios.append(abs(ratio[-1]))
         going = squares[live] > goal[live]
-        direction = (smoothed + ratio[:, None] * direction)[going]
-        live = live[going]
+        direction *= ratio[:, None]
+        direction += smoothed
+        if not going.all():
+            direction, live = direction[going], live[going]
     return Solved(
         solution,
         residual,
         n_iterations,
-        float(np.sqrt(squares / (goal + 1e-300)).max()),
-        float(np.sqrt(squares / (first + 1e-300)).max()),
-        _ritz_range(np.array(steps), np.array(ratios)),
+        float(np.sqrt(squares / (goal.astype(float) + 1e-300)).max()),
+        float(np.sqrt(squares / (first.astype(float) + 1e-300)).max()),
+        _ritz_range(np.array(steps, float), np.array(ratios, float)),
     )
 
 
@@ -85,13 +89,14 @@ def _ritz_range(steps: Array, ratios: Array) -> tuple[float, float]:
 def inverse_square_root(operator: Operator, vectors: Array, low: float, high: float) -> Array:
     """operator^(-1/2) times each row, to 0.5%, by a Chebyshev series on [low, high]."""
     ratio = np.sqrt(high / low)
+    low, high = float(low), float(high)
     series = np.polynomial.Chebyshev.interpolate(lambda t: t**-0.5, int(6 * ratio) + 4, (low, high))
     errors = np.cumsum(np.abs(series.coef[::-1]))[::-1]
     # The error oscillates, so its RMS over the spectrum is well below this bound.
-    coefficients = series.coef[: max(2, int((errors * np.sqrt(high) > 0.02).sum()))]
+    coefficients = series.coef[: max(2, int((errors * np.sqrt(high) > 0.02).sum()))].tolist()
 
     def mapped(x: Array) -> Array:
-        return (2 * operator(x) - (high + low) * x) / (high - low)
+        return operator(x) * (2 / (high - low)) - x * ((high + low) / (high - low))
 
     before, last = vectors, mapped(vectors)
     result = coefficients[0] * before + coefficients[1] * last

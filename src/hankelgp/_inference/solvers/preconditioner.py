@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._base.linalg import inverse_root
-from ..._base.threads import chunks, parallel_map
+from ..._base.threads import chunks, for_rows, parallel_map
 from ..._base.types import Array
 from ..system import System
 from .windows import COARSE_SIZE, Windows, level_shapes
@@ -50,24 +50,38 @@ class _Level:
         windows.factorize(self.factors.__setitem__)
         size = self.members.size
         entries = np.ones(size, np.float32), self.members.ravel(), np.arange(size + 1)
-        self.scatter = sparse.csr_array(entries, shape=(size, math.prod(windows.shape))).T
+        self.gather = sparse.csr_array(entries, shape=(size, math.prod(windows.shape)))
+        windows.tables = ()
 
     def add_local(self, local: Array, result: Array) -> None:
-        self.windows.add_from_nodes(self.scatter @ local.reshape(self.members.size, -1), result)
+        """Sum values on the windows, (k, windows, width), into `result`."""
+
+        def work(rows: slice) -> None:
+            values = np.stack([row.ravel() @ self.gather for row in local[rows]])
+            self.windows.add_from_nodes(values, result[rows])
+
+        for_rows(work, (len(local), self.gather.shape[1]))
 
     def add_solutions(self, vectors: Array, result: Array) -> None:
-        values, entries = self.windows.to_nodes(vectors), self.factors[0].size
-        local = np.empty((*self.members.shape, len(vectors)), np.float32)
+        entries, local = (
+            self.factors[0].size,
+            np.empty((len(vectors), *self.members.shape), np.float32),
+        )
 
-        def work(share: slice) -> None:
+        def restrict(rows: slice) -> None:
+            for values, out in zip(self.windows.to_nodes(vectors[rows]), local[rows], strict=True):
+                out.ravel()[:] = self.gather @ values
+
+        def solve(share: slice) -> None:
             # A few at a time, so that each factor is still in cache for its second use.
             for some in chunks(share.stop, 2**18 // entries, share.start):
-                factors = self.factors[some]
-                np.matmul(
-                    factors.swapaxes(1, 2), factors @ values[self.members[some]], out=local[some]
-                )
+                factors, values = self.factors[some], local[:, some].swapaxes(0, 1)
+                np.matmul(values @ factors.swapaxes(1, 2), factors, out=values)
 
-        parallel_map(work, chunks(len(local), max(len(local) // 8 + 1, 2**22 // entries)))
+        for_rows(restrict, (len(local), self.gather.shape[1]))
+        parallel_map(
+            solve, chunks(len(self.factors), max(len(self.factors) // 8 + 1, 2**21 // entries))
+        )
         self.add_local(local, result)
 
 
@@ -83,14 +97,14 @@ class Preconditioner:
         self.diagonal = 1 / (1 + root**2 * system.diagonal)
 
     def __call__(self, vectors: Array) -> Array:
-        # To unit size, for single precision.
-        sizes = np.abs(vectors).max(axis=1, keepdims=True) + 1e-300
-        vectors = vectors / sizes
-        result = np.zeros_like(vectors) if self.levels else vectors * self.diagonal
+        result = (
+            np.zeros_like(vectors)
+            if self.levels
+            else (vectors * self.diagonal).astype(vectors.dtype)
+        )
         result[:, self.coarse.keep] = self.coarse.solve(vectors)
         for level in self.levels:
             level.add_solutions(vectors, result)
-        result *= sizes
         return result
 
     def sample(self, generators: Sequence[np.random.Generator]) -> Array:
@@ -101,11 +115,11 @@ class Preconditioner:
                 [generator.standard_normal(like.shape, dtype) for generator in generators]
             )
 
-        result = np.zeros((len(generators), len(self.diagonal)))
+        result = np.zeros((len(generators), len(self.diagonal)), np.float32)
         if not self.levels:
             result += normal(self.diagonal) * np.sqrt(self.diagonal)
         result[:, self.coarse.keep] = normal(self.coarse.keep) @ self.coarse.factor
         for level in self.levels:
-            noise = np.ascontiguousarray(np.moveaxis(normal(level.members, np.float32), 0, -1))
-            level.add_local(level.factors.swapaxes(1, 2) @ noise, result)
+            noise = normal(level.members, np.float32).swapaxes(0, 1)
+            level.add_local((noise @ level.factors).swapaxes(0, 1), result)
         return result

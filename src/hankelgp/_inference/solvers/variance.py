@@ -24,9 +24,9 @@ from .preconditioner import Coarse
 from .windows import Windows, level_shapes
 
 #: By dimension: a window's nodes per axis, and the step between windows.
-_WINDOWS = {1: (96, 32), 2: (20, 10), 3: (8, 5), 4: (5, 3)}
+_WINDOWS = {1: (96, 32), 2: (16, 10), 3: (8, 5), 4: (5, 3)}
 _COARSE_SIZE = 3000
-_GRID_VALUES = 1.2e8
+_FINE_GRID = 7e5
 
 
 def _cardinal_functions(axis: Axis, size: int, nodes: Array, t: Array) -> Array:
@@ -59,7 +59,7 @@ def _add_windows(
 ) -> None:
     """Each window's estimate, at the grid points nearer to its centre than to another's."""
     parts = chunks(len(images), 4)
-    rights = np.hstack([windows.to_nodes(images[part]) for part in parts])
+    rights = np.vstack([windows.to_nodes(images[part]) for part in parts])
     cores = []
     for axis, line, nodes, size in zip(
         system.terms[0], grid.axes, windows.nodes, windows.shape, strict=True
@@ -77,7 +77,7 @@ def _add_windows(
             own = [core[i] for core, i in zip(cores, index, strict=True)]
             first, *rest = (core[0] for core in own)
             tables = [_cardinal_functions(*core[1:]) for core in own]
-            whitened = (factor @ rights[windows.members[number]]).T
+            whitened = rights[:, windows.members[number]] @ factor.T
             per_line = len(factor) * math.prod(s.stop - s.start for s in rest)
             for lines in chunks(first.stop - first.start, 2**21 // per_line):
                 modes = factor.reshape(-1, *map(len, tables))
@@ -109,9 +109,9 @@ def estimate_variance(
 ) -> VarianceSeries:
     """`draw(k)` gives k samples x from N(0, A⁻¹), and Ax."""
     term, shapes = system.terms[0], level_shapes(system)
-    count = int(np.clip(3e6 / len(root), 24, 128))
-    # The logarithm is not band-limited, so it gets a finer grid where memory allows.
-    finer = 2 if shapes and count * len(root) * 4 ** len(term) <= _GRID_VALUES else 1
+    count = int(np.clip(2e6 / len(root), 16, 128))
+    # The logarithm is not band-limited, so it gets a finer grid where that is cheap.
+    finer = 2 if shapes and len(root) * 4 ** len(term) <= _FINE_GRID else 1
     fine = tuple(replace(axis, size=finer * axis.size) for axis in term)
     grid, coarse = Quadrature(fine), Coarse(system, root, _COARSE_SIZE)
     scale = root[coarse.keep]
@@ -122,7 +122,7 @@ def estimate_variance(
         return grid.sample(np.pad(tensor, [(0, (finer - 1) * m) for m in tensor.shape]).ravel())
 
     values = np.empty((count * bool(shapes), *grid.grid_shape), np.float32)
-    images, remainder = np.empty((count, len(root))), np.zeros(grid.grid_shape)
+    images, remainder = np.empty((count, len(root)), np.float32), np.zeros(grid.grid_shape)
     for part in chunks(count, int(np.clip(4e6 / len(root), 4, 16))):
         samples, images[part] = draw(part.stop - part.start)
         projections = coarse.solve(images[part])

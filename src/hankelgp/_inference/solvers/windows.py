@@ -68,21 +68,21 @@ class Windows:
             system.summary.moments[tuple(slice(2 * m + 1) for m in shape)] * gain
         )
         self.densest = float(data[tuple(slice(m, None) for m in shape)].max())
-        self.root = np.sqrt(root.reshape(self.full_shape)[self.crop] ** 2 * self.densest + floor)
-        self.tables = data / self.densest, nodal.diagonal_table(self.root**-2)
+        precisions = 1 / (root.reshape(self.full_shape)[self.crop] ** 2 * self.densest + floor)
+        self.gain = np.sqrt(precisions).astype(np.float32)
+        self.tables = data / self.densest, nodal.diagonal_table(precisions)
 
     def to_nodes(self, residuals: Array) -> Array:
-        """Right-hand sides of A, (k, M), to those of the blocks, (nodes, k)."""
-        tensors = residuals.reshape(-1, *self.full_shape)[self.crop] / self.root
-        values = nodal.to_nodes(tensors, len(self.shape)).reshape(len(residuals), -1)
-        return np.ascontiguousarray(values.T, np.float32)
+        """Right-hand sides of A, (k, M), to those of the blocks, (k, nodes), in single precision."""
+        tensors = np.multiply(
+            residuals.reshape(-1, *self.full_shape)[self.crop], self.gain, dtype=np.float32
+        )
+        return nodal.to_nodes(tensors, len(self.shape)).reshape(len(residuals), -1)
 
     def add_from_nodes(self, values: Array, result: Array) -> None:
         """The transpose of `to_nodes`, added to `result`."""
-        tensors = values.T.astype(float, order="C").reshape(-1, *self.shape)
-        result.reshape(-1, *self.full_shape)[self.crop] += (
-            nodal.to_nodes(tensors, len(self.shape)) / self.root
-        )
+        tensors = nodal.to_nodes(values.reshape(-1, *self.shape), len(self.shape))
+        result.reshape(-1, *self.full_shape)[self.crop] += tensors * self.gain
 
     def factorize(self, use: Callable[[slice, Array], None]) -> None:
         """Hand `use` the numbers of a few windows at a time, and their G with GᵀG = block⁻¹."""
