@@ -3,6 +3,7 @@
 import numbers
 import os
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -19,6 +20,7 @@ from .._inference.job import Fit, Settings
 from .._inference.solvers.choose import SOLVERS
 from .._kernels.algebra import Bounds, Kernel, unbind_kernel
 from .._kernels.convert import from_plain, from_sklearn, kernel_from_tree, kernel_to_tree, to_plain
+from .._summary.labels import Labels
 from .._summary.rows import TRENDS
 from .._summary.summary import Summary
 from .progress import PrintedProgress
@@ -127,13 +129,13 @@ class Estimator(RegressorMixin, BaseEstimator):
             progress,
         )
 
-    def _adopt(self, state: State, labels: dict[str, Any]) -> Self:
+    def _adopt(self, state: State, labels: Labels) -> Self:
         """Become fitted. Nothing is changed before this, so a refused call leaves no trace."""
         self._state, self._labels = state, labels
         self.n_features_in_ = state.summary._columns.count
         vars(self).pop("feature_names_in_", None)
-        if labels.get("names"):
-            self.feature_names_in_ = np.array(labels["names"], object)
+        if labels.names:
+            self.feature_names_in_ = np.array(labels.names, object)
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -164,7 +166,7 @@ class Estimator(RegressorMixin, BaseEstimator):
     def summary_(self) -> Summary:
         """The summary of all rows fitted."""
         check_is_fitted(self)
-        return self._state.summary
+        return replace(self._state.summary, _labels=self._labels)
 
     @property
     def log_marginal_likelihood_(self) -> float:
@@ -188,7 +190,7 @@ class Estimator(RegressorMixin, BaseEstimator):
 
     def describe(self) -> dict[str, Any]:
         """The fit in plain values: basis, hyperparameters with standard errors, accuracy, times."""
-        return describe_fit(self._fit)
+        return describe_fit(self._fit, self._labels)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file that `load` reads. It holds no rows; a failure leaves any old file whole."""
@@ -213,7 +215,7 @@ class Estimator(RegressorMixin, BaseEstimator):
             "parameters": {name: to_plain(value) for name, value in parameters.items()},
             "given_kernel": settings.kernel and kernel_to_tree(settings.kernel),
             "given_basis": self.basis and basis_to_tree(self.basis),
-            "labels": self._labels,
+            "labels": self._labels.to_tree(),
             **fit_to_tree(fit),
         }
 
@@ -222,4 +224,4 @@ class Estimator(RegressorMixin, BaseEstimator):
         model = cls(**{name: from_plain(value) for name, value in tree["parameters"].items()})
         model.kernel = tree["given_kernel"] and kernel_from_tree(tree["given_kernel"])
         model.basis = tree["given_basis"] and basis_from_tree(tree["given_basis"])
-        return model._adopt(State.of(fit_from_tree(tree)), tree["labels"])
+        return model._adopt(State.of(fit_from_tree(tree)), Labels.from_tree(tree["labels"]))

@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -12,7 +13,6 @@ from .._base.checks import RowError, as_points, require_finite, require_memory
 from .._base.types import AccuracyWarning, Array, Progress
 from .._bases.basis import Basis, bind, difference
 from .._inference.automatic import fit_automatic, refit_automatic
-from .._inference.exact import ExactPosterior
 from .._inference.given_basis import fit_given
 from .._inference.job import Job, Settings
 from .._inference.posterior import Posterior, Probe
@@ -21,11 +21,12 @@ from .._inference.solvers.choose import require_solver
 from .._kernels.algebra import bind_kernel, summands
 from .._kernels.radial import Radial
 from .._summary.cluster import is_dask, source_of
+from .._summary.labels import Labels
 from .._summary.rows import Columns, Rows
 from .._summary.sources import InMemory, Source
-from .._summary.summarize import column_names
 from .._summary.summary import Summary
 from .base import Estimator, State, seed_from
+from .grid import grid_of
 
 if TYPE_CHECKING:
     import xarray
@@ -78,9 +79,7 @@ class GPRegressor(Estimator):
         `sample_weight` counts each row that many times. `y_std` are known standard deviations
         of the measurement errors. A `y` of shape (n, d) is a curl-free field in d dimensions.
         """
-        return self._fit_source(
-            self._source(X, y, sample_weight, y_std), {"names": column_names(X)}
-        )
+        return self._fit_source(self._source(X, y, sample_weight, y_std), Labels.of(X, y))
 
     def partial_fit(self, X: Any, y: Any, sample_weight: Any = None, *, y_std: Any = None) -> Self:
         """Add rows. The model is solved again when it is next used, not for each chunk.
@@ -90,13 +89,19 @@ class GPRegressor(Estimator):
         """
         source, settings = self._source(X, y, sample_weight, y_std), self._settings()
         if not hasattr(self, "_state"):
-            labels = {"names": column_names(X)}
+            labels = Labels.of(X, y)
             if self.basis is None:
                 return self._fit_source(source, labels, headroom=1.6)
             summary, start = self._summarize(source, labels, settings), None
         else:
             self._check_columns(X, source.n_columns)
-            labels, old, start = self._labels, self._state.summary, self._state.start
+            labels, old, start = (
+                self._labels,
+                replace(self._state.summary, _labels=Labels()),
+                self._state.start,
+            )
+            if labels.projection is not None:
+                source = source_of(labels.to_plane(as_points(X)), y, sample_weight, y_std)
             try:
                 summary = old + source.summarize(old.basis, old._columns)
             except RowError as error:
@@ -124,9 +129,7 @@ class GPRegressor(Estimator):
             raise ValueError(f"summary is a {type(summary).__name__}; give what summarize returns.")
         settings, stored = self._settings(progress), summary._columns
         if self.covariates is not None:
-            wanted = Columns.of(
-                stored.count, self.trend, self.covariates, summary._labels.get("names")
-            )
+            wanted = Columns.of(stored.count, self.trend, self.covariates, summary._labels.names)
             if wanted.covariates != stored.covariates:
                 raise ValueError(
                     f"covariates is {self.covariates!r}, but the summary has {stored.covariates}; "
@@ -166,14 +169,14 @@ class GPRegressor(Estimator):
             return basis
         return wrap_periodic(bind_kernel(settings.kernel, columns.inputs, columns.count), basis)
 
-    def _summarize(self, source: Source, labels: dict[str, Any], settings: Settings) -> Summary:
-        columns = Columns.of(source.n_columns, self.trend, self.covariates, labels.get("names"))
+    def _summarize(self, source: Source, labels: Labels, settings: Settings) -> Summary:
+        columns = Columns.of(source.n_columns, self.trend, self.covariates, labels.names)
         return source.summarize(self._basis_for(columns, settings), columns)
 
     def _fit_source(
         self,
         source: Source,
-        labels: dict[str, Any],
+        labels: Labels,
         progress: Progress | None = None,
         headroom: float = 1.0,
     ) -> Self:
@@ -184,7 +187,7 @@ class GPRegressor(Estimator):
             return self._adopt(State.of(fit_given(job, summary)), labels)
         if self.solver == "variational":
             raise ValueError('solver is "variational", which needs a basis; give a FourierBasis.')
-        columns = Columns.of(source.n_columns, self.trend, self.covariates, labels.get("names"))
+        columns = Columns.of(source.n_columns, self.trend, self.covariates, labels.names)
         if self.kernel is None and len(columns.inputs) > 4:
             warnings.warn(
                 f"X has {len(columns.inputs)} input columns, so the model is additive: a function of "
@@ -194,11 +197,11 @@ class GPRegressor(Estimator):
         return self._adopt(State.of(fit_automatic(job, source, columns, headroom)), labels)
 
     def _check_columns(self, X: Any, count: int) -> None:
-        names, known = column_names(X), self._labels.get("names")
-        if names and known and names != list(known):
+        names, known = Labels.of(X).names, self._labels.names
+        if names and known and names != known:
             raise ValueError(
                 "The feature names should match those that were passed during fit: "
-                f"X has {names}, and the model {list(known)}; select and order the columns alike."
+                f"X has {list(names)}, and the model {list(known)}; select and order the columns alike."
             )
         if count != self.n_features_in_:
             raise ValueError(
@@ -211,10 +214,11 @@ class GPRegressor(Estimator):
         posterior = fit.posterior
         self._check_columns(X, points.shape[1])
         require_finite(points, "X")
+        points = self._labels.to_plane(points)
         if not posterior.automatic and posterior.solver != "variational":
             for axis in self.basis_._axes:
                 axis.require_inside(points[:, axis.column])
-        if (fit.margin_share or 1.0) < 0.5 and not isinstance(posterior, ExactPosterior):
+        if (fit.margin_share or 1.0) < 0.5 and posterior.method != "exact":
             tapers = (posterior.outskirts.taper(t, points) for t in range(len(self.basis_._terms)))
             if any((taper > 0.5).any() for taper in tapers):
                 warnings.warn(
@@ -328,9 +332,9 @@ class GPRegressor(Estimator):
         Pass the rows as they were fitted. Neighbours along a track predict each other, so for
         such data this flatters the map; hold out blocks instead.
         """
-        posterior, _ = self._points(X)
+        posterior, points = self._points(X)
         self._require_scalar("leave_one_out")
-        rows = Rows.of(X, y, sample_weight, y_std)
+        rows = Rows.of(points, y, sample_weight, y_std)
         rows.validate()
         if (
             (rows.error is not None) != self.summary_._has_errors
@@ -364,9 +368,27 @@ class GPRegressor(Estimator):
         mask : float, optional
             Leave NaN where `std` exceeds this share of the prior's, such as 0.9.
         """
-        from .grid import grid_of
+        posterior, summary = self._fit.posterior, self.summary_
+        if mask is not None and not 0 < mask <= 1:
+            raise ValueError(f"mask is {mask!r}; give a share between 0 and 1, such as 0.9.")
+        noise = self._row_noise * bool(include_noise)
 
-        return grid_of(self, spacing, region, at or {}, mask, include_noise)
+        def predict(X: Array) -> tuple[Array, Array]:
+            mean, std = (values.reshape(len(X), -1) for values in self.predict(X, return_std=True))
+            if mask is not None:
+                uninformed = std**2 > mask**2 * posterior.prior_variances(self._labels.to_plane(X))
+                mean[uninformed] = std[uninformed] = np.nan
+            return mean, np.sqrt(std**2 + noise)
+
+        return grid_of(
+            predict,
+            summary._tally,
+            self._labels,
+            spacing,
+            region,
+            at or {},
+            summary._columns.covariates,
+        )
 
 
 def _columns(

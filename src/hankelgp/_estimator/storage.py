@@ -51,20 +51,20 @@ def fit_to_tree(fit: Fit) -> dict[str, Any]:
                 stacklevel=4,
             )
         posterior = posterior.on_basis
-    variances = [posterior.variance_series(Probe(output)) for output in range(posterior.n_outputs)]
     return {
         "summary": posterior.system.summary._to_tree(),
         "trend": posterior.system.trend.columns.trend,
         "kernel": kernel_to_tree(posterior.point.kernel),
         "noise_variance": posterior.point.noise,
         "effective_noise_variance": posterior.noise,
+        "tail": float(np.sum(posterior.missing_variance(posterior.system.trend.tally.low[None], Probe()))),
         "automatic": posterior.automatic,
         "solver": posterior.solver,
         "seed": posterior.seed,
         "prior_variances": posterior.variances,
         "trend_design": posterior.system.trend.design,
         "solution": asdict(posterior.solution),
-        "variances": list(map(_variance_to_tree, variances)),
+        "variances": list(map(_variance_to_tree, posterior.complete())),
         "log_likelihood": posterior.log_likelihood,
         "record": {name: value for name, value in vars(fit).items() if name != "posterior"},
     }

@@ -15,8 +15,8 @@ import numpy as np
 
 from .._base.atomic import atomic_path
 from .._base.extras import require
+from .._base.projection import parse_crs
 from .._base.version import __version__
-from .projection import parse_crs
 
 if TYPE_CHECKING:
     import polars as pl

@@ -23,7 +23,7 @@ from .likelihood import Model, SummaryLikelihood
 from .planning import MAX_AXES, Budget, in_use, margins_needed, plan, skeleton
 from .posterior import Posterior
 from .prior import Prior, band_edges, places_of
-from .resolution import TOLERANCE, Spectrum, basis_error, crowding, spectra_of, walls_show
+from .resolution import TOLERANCE, Spectrum, basis_error, crowding, rows_sharing_a_cell, spectra_of, walls_show
 from .scoring import Learned
 from .search import Search
 from .selection import Choice, default_kernel
@@ -132,7 +132,9 @@ def _learn(
     if not is_fixed(point.noise_bounds):
         # Noise far below the tail is on a plateau of its logarithm.
         point = replace(point, noise=max(point.noise, model(point)[1] / 2))
-    search = Search(SummaryLikelihood(model, solver, tolerance), scales, job.report_step, shortest, longest)
+    search = Search(
+        SummaryLikelihood(model, solver, tolerance), scales, job.report_step, shortest, longest
+    )
     if choosing:
         return Choice(search, scales.count, system.vector)(search.begin(point, [0.2, 0.05]))
     return search.learn(point, 40)
@@ -154,6 +156,7 @@ def _conclude(job: Job, system: System, scales: Scales, guess: Guess) -> Fit:
     name, active = _active_set(job, system, spectra)
     prior = Prior(point.kernel, summary.basis, active)
     variances, noise = Model(system, prior, scales, True)(point)
+    tail, spectra = noise - point.noise, [replace(s, noise=noise) for s in spectra]
     if not is_fixed(point.noise_bounds):
         point = replace(
             point, noise=point.noise + scales.jitter * point.prior_variance / scales.noise_unit
@@ -169,6 +172,10 @@ def _conclude(job: Job, system: System, scales: Scales, guess: Guess) -> Fit:
         guess.sites is not None and settings.solver == "auto" and settings.max_size is None
     )
     exact = unconstrained and (error > 2.5 * TOLERANCE or share < 0.7)
+    if error > WARNING_LEVEL and not exact and len(spectra) == 1:
+        # Rows along a track share their unresolved signal, so it does not average out as noise
+        # would. Left at its own size, it is fitted by steep slopes across the track.
+        noise += tail * rows_sharing_a_cell(spectra[0])
     posterior = (ExactPosterior if exact else Posterior)(
         system, point, True, name, settings.seed, variances, noise, guess.sites, settings.progress
     )

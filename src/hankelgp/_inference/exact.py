@@ -13,13 +13,17 @@ from .._base.linalg import inverse_root
 from .._base.threads import chunks, parallel_map
 from .._base.types import Array
 from .._kernels.algebra import components, covariance, prior_variance
-from .._summary.rows import Rows
 from .posterior import Posterior, Probe
+from .solvers.interface import VarianceSeries
 from .system import Solution
 
 
 class ExactPosterior(Posterior):
     """Predicts from `sites`, in O(sites²) a point. `on_basis` is what a file can hold."""
+
+    @property
+    def method(self) -> str:
+        return "exact"
 
     @cached_property
     def on_basis(self) -> Posterior:
@@ -78,8 +82,12 @@ class ExactPosterior(Posterior):
         parts = parallel_map(lambda s: duals @ self._kernel(X[s], sites.X, probe).T, _blocks(X))
         return np.hstack(parts)
 
-    def variance_series(self, probe: Probe) -> None:  # type: ignore[override]
+    def variance_series(self, probe: Probe) -> VarianceSeries:
         """There is none to prepare."""
+        return VarianceSeries([])
+
+    def complete(self) -> list[VarianceSeries]:
+        return self.on_basis.complete()
 
     def basis_variance(self, X: Array, probe: Probe) -> Array:
         parts = parallel_map(lambda s: (self._features(X[s], probe) ** 2).sum(axis=0), _blocks(X))
@@ -88,15 +96,15 @@ class ExactPosterior(Posterior):
     def missing_variance(self, X: Array, probe: Probe) -> float:
         return 0.0
 
+    def prior_variances(self, X: Array) -> Array:
+        return np.full((len(X), 1), self.point.prior_variance)
+
     def covariance(self, X: Array) -> tuple[Array, Array]:
         (mean, spread), features = (
             self.mean_and_spread(X, Probe(), True),
             self._features(X, Probe()),
         )
         return mean, self._kernel(X, X, Probe()) - features.T @ features + spread.T @ spread
-
-    def leave_one_out(self, rows: Rows) -> tuple[Array, Array]:
-        return self._leave_one_out(rows, self.point.noise)
 
     def sample(self, X: Array, generators: Sequence[np.random.Generator]) -> Array:
         """The basis's draws, moved and scaled to the exact mean and variance."""

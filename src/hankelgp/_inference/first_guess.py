@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.threads import single_threaded
-from .._kernels.radial import Radial, SpectralKernel
+from .._kernels.radial import SpectralKernel
 from .._summary.survey import Survey
 from .hyperparameters import Hyperparameters, Scales
 from .job import Job, has_freedom
-from .pilot import Block, RowLikelihood, merge_repeats, neighbourhoods
+from .pilot import Block, RowLikelihood, merge_repeats, neighbourhoods, one_per_cell
 from .scoring import Learned
 from .search import Search
 from .selection import Choice
@@ -42,13 +42,11 @@ class Pilot:
         """The composite likelihood's optimum: from a few blocks, or from many if an `earlier`
         result showed that the fit will be long."""
         sample, scales = self.survey.sample, self.scales
-        count, size, metric = 8, 128, scales.extent.copy()
+        rng, count, size = np.random.default_rng(self.job.settings.seed), 8, 128
         if earlier is not None:
+            sample = one_per_cell(sample, self.trend, scales.extent, self.budget, rng)
             count, size = int(np.clip(len(sample) / 250, 12, 48)), 200
-            if isinstance(atom := earlier.kernel._atoms()[-1], Radial):
-                metric[list(atom._columns)] = atom._scales
-        rng = np.random.default_rng(self.job.settings.seed)
-        blocks = neighbourhoods(sample, self.trend, metric, count, size, rng)
+        blocks = neighbourhoods(sample, self.trend, scales.extent, count, size, rng)
         objective = RowLikelihood(blocks, self.trend, scales)
         search = Search(objective, scales, self.job.report_step, longest=3 * scales.extent)
         start = search.begin(self.start if self.choosing else earlier or self.start, _SHARES)

@@ -27,6 +27,8 @@ class Hyperparameters:
     kernel: Kernel
     noise: float
     noise_bounds: Bounds = None
+    #: Whether the kernel's scales must be stretched alike along the axes; see `Space.strain`.
+    alike: bool = False
 
     @property
     def prior_variance(self) -> float:
@@ -156,6 +158,20 @@ class Space:
             atoms[slot.atom] = self._changed(atoms[slot.atom], slot, lambda _, new=value: new)  # type: ignore[misc]
         noise = float(values[-1]) if self.noise_is_free else self.origin.noise
         return replace(self.origin, kernel=self.origin.kernel._rebuilt(iter(atoms)), noise=noise)
+
+    def strain(self, theta: Array) -> tuple[Array, Array]:
+        """How far the scales' aspect ratios differ, and the Jacobian of that.
+
+        Left free on survey lines, one scale turns into a thin ridge along them. It fits the
+        wander of the track, not the field, and no basis could resolve it.
+        """
+        places = [i for i, slot in enumerate(self.slots) if slot.name == "length_scale"]
+        if not (self.origin.alike and places):
+            return np.zeros(0), np.zeros((0, len(theta)))
+        counts = len(self.atoms), len(places) // len(self.atoms)
+        jacobian = np.zeros((len(places), len(theta)))
+        jacobian[:, places] = np.kron(*(np.eye(count) - 1 / count for count in counts))
+        return jacobian @ theta, jacobian
 
     def differentiate(
         self, kernel: Kernel, function: Callable[[int, Sequence[Atom]], Any]

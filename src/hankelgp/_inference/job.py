@@ -90,7 +90,7 @@ class Job:
 
     def report_step(self, step: int, point: Hyperparameters) -> None:
         self.settings.progress(
-            "hyperparameters", f"step {step}: {point.kernel!r}, noise {point.noise:.4g}"
+            "hyperparameters", f"step {step}, noise variance {point.noise:.4g}, {point.kernel!r}"
         )
 
     def start(

@@ -52,6 +52,20 @@ def merge_repeats(rows: Rows, offset: float) -> Block:
     )
 
 
+def one_per_cell(
+    rows: Rows, trend: Trend, extent: Array, n_cells: float, rng: np.random.Generator
+) -> Rows:
+    """Thin the rows to the resolution that a basis can have.
+
+    Along a survey line, samples far closer than that would otherwise decide the kernel.
+    """
+    inputs, order = trend.columns.inputs, rng.permutation(len(rows))
+    side = int(n_cells ** (1 / min(len(inputs), 4))) + 1
+    cells = ((rows.X[order] - trend.tally.low) / extent * side)[:, inputs].astype(np.uint64)
+    numbers = cells @ np.uint64(side + 1) ** np.arange(len(inputs), dtype=np.uint64)
+    return rows[order[np.unique(numbers, return_index=True)[1]]]
+
+
 def neighbourhoods(
     rows: Rows, trend: Trend, metric: Array, count: int, size: int, rng: np.random.Generator
 ) -> list[Block]:

@@ -138,19 +138,27 @@ def plan(spectra: Sequence[Spectrum], budget: Budget, headroom: float = 1.0) -> 
     tight = count(terms(bands, -20))
     if tight > budget.most:
 
-        def coarser(log_gain: float) -> list[Array]:
-            gain = math.exp(-log_gain)
-            return [band_for(s, t * gain) for s, t in zip(spectra, thresholds, strict=True)]
-
-        def shrunk(log_gain: float) -> list[Array]:
-            # Below zero the threshold rises. A flat spectrum needs the band itself to shrink.
-            factor = min(
-                headroom * math.exp(min(log_gain, 0) / 8), 1 + (headroom - 1) * max(log_gain, 0)
+        def raised(log_gain: float) -> list[Array]:
+            # A flat spectrum would not yield to a higher threshold, so the band also shrinks.
+            gain, shrink = (
+                math.exp(-min(log_gain, 0)),
+                headroom ** max(log_gain, 0) * math.exp(min(log_gain, 0) / 8),
             )
-            return [band * factor for band in coarser(min(log_gain, 0))]
+            return [
+                band_for(s, t * gain) * shrink for s, t in zip(spectra, thresholds, strict=True)
+            ]
 
-        gain = _largest_fitting(lambda g: count(terms(shrunk(g), -20)) <= budget.most, -120, 1)
-        return terms(shrunk(gain), -20)
+        def affordable(bands: Sequence[Array]) -> bool:
+            return count(terms(bands, -20)) <= budget.most
+
+        bands = raised(_largest_fitting(lambda g: affordable(raised(g)), -120, 1))
+        if not budget.dense:
+            # A thin ridge in the spectrum can draw the whole budget to one axis.
+            (band,) = bands
+            for _ in range(3):
+                band = Shortfall(spectra[0], band).best_corner(band.prod())
+            bands = [band * _largest_fitting(lambda f: affordable([band * f]), 0.01, 4)]
+        return terms(bands, -20)
     allowed = min(max(budget.for_margins, 2 * tight), budget.most)
     return terms(bands, _largest_fitting(lambda s: count(terms(bands, s)) <= allowed, -12, 0))
 

@@ -107,6 +107,10 @@ class Posterior:
         return Outskirts(self.prior, self.point.kernel, self.system.trend.tally)
 
     @property
+    def method(self) -> str:
+        return self.solver
+
+    @property
     def n_outputs(self) -> int:
         return len(self.system.trend.offset)
 
@@ -151,6 +155,11 @@ class Posterior:
                 self.factor.variance(pieces) if pieces else VarianceSeries([])
             )
         return self.known_variances[probe]
+
+    def complete(self) -> list[VarianceSeries]:
+        """Do all the work that was put off, and return each output's variance."""
+        self.log_likelihood  # noqa: B018
+        return [self.variance_series(Probe(output)) for output in range(self.n_outputs)]
 
     def regressors(self, X: Array, probe: Probe) -> Array:
         return self.system.trend.regressors(X, probe.output, probe.derivative) * (
@@ -215,6 +224,17 @@ class Posterior:
                 missing[beyond] += taper[beyond] * (total - tail - held)
         return missing
 
+    def prior_variances(self, X: Array) -> Array:
+        """The variance of each output before any data, without the trend's: (n, outputs)."""
+        probes = map(Probe, range(self.n_outputs))
+        return np.column_stack(
+            [
+                sum(self._diagonal_form(X, p, self.variances) for p in self.pieces(probe))
+                + self.missing_variance(X, probe)
+                for probe in probes
+            ]
+        )
+
     def _column(self, probe: Probe) -> int | None:
         return self.system.terms[0][probe.output].column if self.system.vector else probe.derivative
 
@@ -246,20 +266,19 @@ class Posterior:
         return mean, np.maximum(variance, floor)
 
     def leave_one_out(self, rows: Rows) -> tuple[Array, Array]:
-        if self.solver == "iterative":
+        """A row's leverage is its weight times its posterior variance over σ²."""
+        if self.method == "iterative":
             raise ValueError(
                 "leave-one-out needs the dense solver's exact variances, and this model has the "
                 'iterative one; fit with solver="dense", or hold out blocks of rows.'
             )
-        return self._leave_one_out(rows, self.noise)
-
-    def _leave_one_out(self, rows: Rows, noise: float) -> tuple[Array, Array]:
-        """A row's leverage is its weight times its posterior variance over σ²."""
+        noise = self.point.noise if self.method == "exact" else self.noise
         mean, spread = self.mean_and_spread(rows.X, Probe(), True)
         variance = np.maximum(self.basis_variance(rows.X, Probe()), 0) + (spread**2).sum(axis=0)
         precision = 1.0 if rows.precision is None else rows.precision
         rest = np.maximum(1 - precision * variance / noise, 1e-14)
-        errors = noise * (1.0 if rows.error is None else rows.error**2)
+        errors = self.point.noise * (1.0 if rows.error is None else rows.error**2)
+        errors += self.missing_variance(rows.X, Probe())
         return rows.targets[0] - (rows.targets[0] - mean) / rest, np.sqrt(variance / rest + errors)
 
     def features(self, X: Array) -> Array:

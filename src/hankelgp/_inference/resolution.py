@@ -72,6 +72,17 @@ class Shortfall:
         ratio = density * self.gain
         return density * (ratio / (1 + ratio)) / self.reference
 
+    def best_corner(self, volume: float) -> Array:
+        """The band that leaves out least, among those whose edges multiply to at most `volume`."""
+        held = self.costs
+        for d in range(held.ndim):
+            held = held.cumsum(axis=d)
+        frequencies = self.grid.frequencies
+        corner = np.where(outer(frequencies) <= volume, held, -1).argmax()
+        return np.array(
+            [w[i] for w, i in zip(frequencies, np.unravel_index(corner, held.shape), strict=True)]
+        )
+
     def threshold(self, tolerance: float) -> float:
         """The density below which all frequencies together cost `tolerance`."""
         order = np.argsort(self.density, axis=None)
@@ -123,6 +134,12 @@ def walls_show(spectrum: Spectrum) -> bool:
     informed = band_for(spectrum, Shortfall(spectrum, band_edges(spectrum.term)).balance)
     longest = [0.0 if axis.wraps else np.pi / axis.width for axis in spectrum.term]
     return bool(np.linalg.norm(longest / informed) > 0.15)
+
+
+def rows_sharing_a_cell(spectrum: Spectrum) -> float:
+    """How many more rows share a row's cell of the basis than would if they lay evenly."""
+    cells = math.prod(spectrum.spans * band_edges(spectrum.term) / np.pi + 1)
+    return (spectrum.crowding - 1) * spectrum.tally.count / cells
 
 
 def crowding(summary: Summary, t: int) -> float:

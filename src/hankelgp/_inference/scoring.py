@@ -68,6 +68,16 @@ def evaluate(
         evidence = objective(space, space.at(theta), slopes)
     if not np.isfinite(evidence.misfit + evidence.gradient.sum() + evidence.information.sum()):
         raise np.linalg.LinAlgError("the likelihood is not finite")
+    excess, jacobian = space.strain(theta)
+    if excess.any():
+        # As stiff as the data is plentiful, or a wrong model's gains would outgrow it.
+        stiffness, jacobian = evidence.dof / 5, jacobian if slopes else jacobian[:, :0]
+        evidence = replace(
+            evidence,
+            log_terms=evidence.log_terms + stiffness * excess @ excess,
+            traces=evidence.traces + 2 * stiffness * excess @ jacobian,
+            information=evidence.information + stiffness * jacobian.T @ jacobian,
+        )
     moving = space.scaling > 0
     if not moving.any():
         return theta, evidence

@@ -119,7 +119,7 @@ class Choice:
         columns, extent = list(atom._columns), self.search.scales.extent
         shortest = 1e-8 * extent if self.search.shortest is None else self.search.shortest.copy()
         cell = (np.prod(extent[columns] / atom._scales + 1) / self.budget) ** (1 / len(columns))
-        shortest[columns] = np.maximum(shortest[columns], atom._scales * min(cell, 1))
+        shortest[columns] = np.maximum(shortest[columns], atom._scales * min(2 * cell, 1))
         choice = replace(self, search=replace(self.search, shortest=shortest))
         search, best = choice.search, single
         for count in range(2, _MAX_SCALES + 1):
@@ -158,4 +158,6 @@ class Choice:
             scales = np.minimum(long._scales * factor, self.search.scales.extent[list(columns)])
             shrunk = long._with(length_scale=long.length_scale * 0.8, variance=long.variance * 0.7)
             kernels.append([*atoms[:-1], shrunk, radial(1.5, scales, long.variance / 2, columns)])
-        return [replace(point, kernel=Sum.of(*parts)) for parts in kernels]
+        return [
+            replace(point, kernel=Sum.of(*parts), alike=self.budget < math.inf) for parts in kernels
+        ]

@@ -205,6 +205,9 @@ class VariationalPosterior(Posterior):
             change[rows] = np.sum(features @ self.factor._change * features, axis=1)
         return self.point.prior_variance + change
 
+    def prior_variances(self, X: Array) -> Array:
+        return np.full((len(X), 1), self.point.prior_variance)
+
     def missing_covariance(self, X: Array, features: Array) -> Array:
         lags = {d: np.subtract.outer(x, x) for d, x in enumerate(X.T)}
         exact = sum(covariance(atoms, lags) for atoms in components(self.point.kernel))

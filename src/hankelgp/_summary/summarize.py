@@ -8,13 +8,9 @@ from .._base.checks import require_choice
 from .._bases.basis import Basis
 from .._transforms.dispatch import METHODS
 from .cluster import source_of
+from .labels import Labels
 from .rows import Columns
 from .summary import Summary
-
-
-def column_names(X: Any) -> list[str] | None:
-    names = list(getattr(X, "columns", ()))
-    return names if names and all(isinstance(name, str) for name in names) else None
 
 
 def summarize(
@@ -62,8 +58,6 @@ def summarize(
     True
     """
     require_choice(method, "method", METHODS)
-    source, names = source_of(X, y, sample_weight, y_std), column_names(X)
-    summary = source.summarize(
-        basis, Columns.of(source.n_columns, trend, covariates, names), method
-    )
-    return replace(summary, _labels={"names": names}) if names else summary
+    source, labels = source_of(X, y, sample_weight, y_std), Labels.of(X, y)
+    columns = Columns.of(source.n_columns, trend, covariates, labels.names)
+    return replace(source.summarize(basis, columns, method), _labels=labels)

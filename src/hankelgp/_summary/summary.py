@@ -14,6 +14,7 @@ from .._base.types import Array
 from .._bases.axis import moment_shape, size_of
 from .._bases.basis import Basis, basis_from_tree, basis_to_tree, difference
 from .._structure.precision import Precision
+from .labels import Labels
 from .rows import Columns
 from .tally import Tally, reshift_matrix
 
@@ -38,7 +39,7 @@ class Summary:
     _cross: Array  # ΦᴴWZ for the tally's Z, (outputs, M, q)
     _has_y: bool
     _has_errors: bool
-    _labels: dict[str, Any] = field(default_factory=dict)  # what the columns are called
+    _labels: Labels = field(default_factory=Labels)
 
     __array_ufunc__ = None  # so that a NumPy scalar on the left defers to __rmul__
 
@@ -77,14 +78,13 @@ class Summary:
                 f"the summaries are on different bases: {difference(self.basis, other.basis)}; "
                 "summarize both on the same one."
             )
-        names = [summary._labels.get("names") for summary in (self, other)]
         for what, mine, theirs in [
             ("trend", self._columns.trend, other._columns.trend),
             ("covariates", self._columns.covariates, other._columns.covariates),
             ("number of columns", self._columns.count, other._columns.count),
             ("number of outputs", self._has_y * len(self._cross), other._has_y * len(other._cross)),
             ("use of y_std", self._has_errors, other._has_errors),
-            ("column names", names[0] or names[1], names[1] or names[0]),
+            self._labels.conflict(other._labels) or ("", None, None),
         ]:
             if mine != theirs:
                 raise ValueError(
@@ -108,7 +108,7 @@ class Summary:
             _moments=tuple(map(combine, self._moments, other._moments)),
             _pairs={key: combine(block, other._pairs[key]) for key, block in self._pairs.items()},
             _cross=combine(*crosses),
-            _labels=other._labels | self._labels,
+            _labels=self._labels.joined(other._labels),
         )
 
     def __add__(self, other: "Summary") -> "Summary":
@@ -164,7 +164,7 @@ class Summary:
             "moments": self._moments,
             "pairs": list(self._pairs.values()),
             "cross": self._cross,
-            "labels": self._labels,
+            "labels": self._labels.to_tree(),
         }
 
     @classmethod
@@ -185,4 +185,6 @@ class Summary:
             for (a, b), block in zip(keys, tree["pairs"], strict=True)
         }
         flags = tree["has_y"], tree["has_errors"]
-        return cls(basis, columns, tally, moments, pairs, cross, *flags, tree["labels"])
+        return cls(
+            basis, columns, tally, moments, pairs, cross, *flags, Labels.from_tree(tree["labels"])
+        )

@@ -37,8 +37,7 @@ def _nufft(requests: Sequence[Request], n: int) -> float:
 
 
 def _tiled(requests: Sequence[Request], n: int) -> float:
-    warm = f"{__package__}.tile_loop" in sys.modules
-    if len(requests[0].shape) > 2 or n < (10_000 if warm else _LARGE_JOB):
+    if len(requests[0].shape) > 2 or n < 5000:
         return math.inf
     try:
         tiling = Tiling(requests)
@@ -53,10 +52,16 @@ def _tiled(requests: Sequence[Request], n: int) -> float:
     return fixed + n * per_point / thread_count() ** 0.8
 
 
+def predicted(requests: Sequence[Request], n: int) -> dict[str, float]:
+    return {
+        "direct": _direct(requests, n),
+        "nufft": _nufft(requests, n),
+        "tiled": _tiled(requests, n),
+    }
+
+
 def quickest(requests: Sequence[Request], n: int, allow_tiled: bool = True) -> str:
-    costs = {"direct": _direct(requests, n)}
-    if costs["direct"] > 8e5:
-        costs["nufft"] = _nufft(requests, n)
-        if allow_tiled:
-            costs["tiled"] = _tiled(requests, n)
+    costs = predicted(requests, n)
+    if not allow_tiled or (n < _LARGE_JOB and f"{__package__}.tile_loop" not in sys.modules):
+        del costs["tiled"]
     return min(costs, key=costs.__getitem__)

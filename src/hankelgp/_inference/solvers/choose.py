@@ -62,7 +62,7 @@ def learning_solver(
     """
     if solver_name(requested, system, size * (2 if quick else 1)) == "dense":
         return partial(DenseFactor, system), 0.005
-    tolerance = max(0.3, 5e-5 * system.summary.n_rows) if quick else 0.05
+    tolerance = max(0.3, 2e-4 * system.summary.n_rows) if quick else 0.05
     return IterativeSolver(system, seed, accuracy=0.5), tolerance
 
 

@@ -92,7 +92,7 @@ class Preconditioner:
         self.coarse = Coarse(system, root)
         self.levels = [
             _Level(Windows(system, root, shape, *_WINDOWS[len(shape)], floor=0.03))
-            for shape in level_shapes(system)
+            for shape in level_shapes(system, root)
         ]
         self.diagonal = 1 / (1 + root**2 * system.diagonal)
 

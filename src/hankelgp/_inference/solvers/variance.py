@@ -108,7 +108,7 @@ def estimate_variance(
     system: System, root: Array, noise: float, draw: Callable[[int], tuple[Array, Array]]
 ) -> VarianceSeries:
     """`draw(k)` gives k samples x from N(0, A⁻¹), and Ax."""
-    term, shapes = system.terms[0], level_shapes(system)
+    term, shapes = system.terms[0], level_shapes(system, root)
     count = int(np.clip(2e6 / len(root), 16, 128))
     # The logarithm is not band-limited, so it gets a finer grid where that is cheap.
     finer = 2 if shapes and len(root) * 4 ** len(term) <= _FINE_GRID else 1

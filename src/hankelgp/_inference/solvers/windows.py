@@ -24,14 +24,27 @@ def fast_size(at_least: float) -> int:
     return int(fft.next_fast_len(math.ceil(at_least) + 1, real=True)) - 1
 
 
-def level_shapes(system: System) -> list[tuple[int, ...]]:
-    """The basis, and coarser ones down to where an exact solve takes over. Sines only."""
+def level_shapes(system: System, root: Array) -> list[tuple[int, ...]]:
+    """The basis, and coarser ones down to where an exact solve takes over. Sines only.
+
+    Each level is the box around the strongest functions of the one before, so an axis that is
+    finer than the kernel needs is coarsened first.
+    """
     term = system.terms[0]
     shape, shapes = shape_of(term), []
-    if all(axis.family == Sine() for axis in term) and len(shape) in _COARSENING:
-        while math.prod(shape) > COARSE_SIZE:
-            shapes.append(shape)
-            shape = tuple(min(m, fast_size(m / _COARSENING[len(shape)])) for m in shape)
+    if any(axis.family != Sine() for axis in term) or len(term) not in _COARSENING:
+        return []
+    root, factor = root.reshape(shape), _COARSENING[len(term)]
+    while root.size > COARSE_SIZE:
+        shapes.append(root.shape)
+        strong = np.argwhere(root >= np.quantile(root, 1 - factor**-root.ndim))
+        factors = np.divide(root.shape, 2 * strong.mean(axis=0) + 1)
+        factors = np.clip(factors * factor / factors.prod() ** (1 / root.ndim), 1, 1.5 * factor)
+        root = root[
+            tuple(slice(fast_size(m / f)) for m, f in zip(root.shape, factors, strict=True))
+        ]
+        if root.shape == shapes[-1]:
+            break
     return shapes
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.types import Array
+from .types import Array
 
 #: Degrees of arc from the centre that data may reach. Lengths there are stretched by 13%.
 MAX_REACH = 40.0
@@ -115,6 +115,13 @@ def outline(lon: Array, lat: Array) -> tuple[Array, Array]:
         along = points @ direction.astype(float)
         keep |= {along.argmin(), along.argmax()}
     return lon[sorted(keep)], lat[sorted(keep)]
+
+
+def box_outline(box: Array) -> tuple[Array, Array]:
+    """Points along the edges of [[x0, x1], [y0, y1]], whose images bound the box's image."""
+    x, y = np.meshgrid(*(np.linspace(low, high, 401) for low, high in box))
+    edge = np.pad(np.zeros((399, 399), bool), 1, constant_values=True)
+    return x[edge], y[edge]
 
 
 def check_degrees(lon: Array, lat: Array) -> tuple[Array, Array]:

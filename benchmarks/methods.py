@@ -1,0 +1,60 @@
+"""How far method="auto" is from the quickest method, over N, M and D.
+
+Auto is charged the time measured for the method that it picks. A method is left out once it has
+fallen far behind on fewer rows, or is predicted to be hopeless.
+"""
+
+import itertools
+import time
+
+import numpy as np
+from harness import figure, heading, main, row
+
+import hankelgp as hg
+from hankelgp._bases.axis import features_of, generators_of
+from hankelgp._transforms import cost
+from hankelgp._transforms.requests import Request
+
+LONGEST = 4  # seconds; a cell predicted to take longer by every method is timed on fewer rows
+
+
+def _seconds(basis, X, y, method):
+    times = []
+    while sum(times) < 0.1 or (len(times) < 2 and sum(times) < 2):
+        start = time.perf_counter()
+        hg.summarize(basis, X, y, method=method)
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def sweep():
+    rng, ratios = np.random.default_rng(0), []
+    hg.summarize(hg.SineBasis([(0, 1)], 4), [[0.5]], method="tiled")
+    heading("D", "M", "N", "direct, ms", "nufft, ms", "tiled, ms", "auto", "Over the best")
+    for ndim, size in itertools.product((1, 2, 3, 4), (10**2, 10**3, 10**4, 10**5)):
+        basis = hg.SineBasis([(0, 1)] * ndim, round(size ** (1 / ndim)))
+        (term,) = basis._terms
+        requests = [
+            Request(0, generators_of(term)),
+            Request(0, features_of(term)),
+            Request(1, features_of(term)),
+        ]
+        for n in (10**k for k in range(2, 8)):
+            predicted = cost.predicted(requests, n)
+            if min(predicted.values()) > LONGEST * 1e9:
+                break
+            X, y, picked = rng.random((n, ndim)), rng.normal(size=n), cost.quickest(requests, n)
+            worth = [m for m in predicted if predicted[m] < max(5 * predicted[picked], 3e7)]
+            times = {method: _seconds(basis, X, y, method) for method in worth}
+            ratios.append(times[picked] / min(times.values()))
+            cells = (
+                figure(times[m] * 1e3) if m in times else "" for m in ("direct", "nufft", "tiled")
+            )
+            row(ndim, f"{basis.n_functions:,}", f"{n:,}", *cells, picked, f"{ratios[-1]:.2f}")
+    print(
+        f"\n{len(ratios)} cases: worst {max(ratios):.2f}×, {np.sum(np.array(ratios) > 1.3)} above 1.3×"
+    )
+
+
+if __name__ == "__main__":
+    main(__doc__, {"sweep": sweep})

@@ -1,0 +1,99 @@
+"""Each method as a function from training rows and test points to a predictive mean and std.
+
+Every one learns its hyperparameters. Imports happen when a method is looked up, outside timing.
+"""
+
+import numpy as np
+
+
+def hankelgp(nu=None, trend="constant"):
+    import hankelgp as hg
+
+    model = hg.GPRegressor(nu and hg.Matern(nu=nu), trend=trend)
+    return lambda X, y, T: model.fit(X, y).predict(T, return_std=True, include_noise=True)
+
+
+def gpboost(nu, trend="constant"):
+    """The Vecchia approximation, with GPBoost's default neighbours and optimiser."""
+    import gpboost as gpb
+
+    def run(X, y, T):
+        centre = X.mean(axis=0)
+        H, H_test = (
+            np.c_[np.ones(len(A)), A - centre][:, : None if trend == "linear" else 1]
+            for A in (X, T)
+        )
+        model = gpb.GPModel(
+            gp_coords=X - centre, cov_function="matern", cov_fct_shape=nu, gp_approx="vecchia"
+        )
+        model.fit(y=y, X=H)
+        result = model.predict(
+            gp_coords_pred=T - centre, X_pred=H_test, predict_var=True, predict_response=True
+        )
+        return result["mu"], np.sqrt(result["var"])
+
+    return run
+
+
+def scikit_learn(nu):
+    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+    model = GaussianProcessRegressor(
+        1.0 * kernels.Matern(0.2, nu=nu) + kernels.WhiteKernel(0.1), normalize_y=True
+    )
+    return lambda X, y, T: model.fit(X, y).predict(T, return_std=True)
+
+
+def _gpytorch(nu, approximate, steps=30):
+    """Adam from sensible starting values, as in GPyTorch's examples."""
+    import gpytorch
+    import torch
+
+    class Model(gpytorch.models.ExactGP):
+        def __init__(self, X, y):
+            super().__init__(X, y, gpytorch.likelihoods.GaussianLikelihood())
+            self.likelihood.noise = 0.03
+            base = gpytorch.kernels.MaternKernel(nu).initialize(lengthscale=0.2)
+            self.mean, self.kernel = (
+                gpytorch.means.ConstantMean(),
+                approximate(gpytorch.kernels, base, X, self.likelihood),
+            )
+
+        def forward(self, X):
+            return gpytorch.distributions.MultivariateNormal(self.mean(X), self.kernel(X))
+
+    def run(X, y, T):
+        X, y, T = map(torch.tensor, (X, y, T))
+        model = Model(X, y).double()
+        objective = gpytorch.mlls.ExactMarginalLogLikelihood(model.likelihood, model)
+        optimiser = torch.optim.Adam(
+            [p for name, p in model.named_parameters() if "inducing" not in name], lr=0.1
+        )
+        for _ in range(steps):
+            optimiser.zero_grad()
+            (-objective(model(X), y)).backward()
+            optimiser.step()
+        model.eval()
+        with torch.no_grad(), gpytorch.settings.fast_pred_var():
+            parts = [model.likelihood(model(part)) for part in T.split(2000)]
+            return tuple(
+                torch.cat([getattr(p, name) for p in parts]).numpy() for name in ("mean", "stddev")
+            )
+
+    return run
+
+
+def gpytorch_ski(nu):
+    return _gpytorch(
+        nu,
+        lambda k, base, X, _: k.ScaleKernel(k.GridInterpolationKernel(base, 50, 2, [(0, 1)] * 2)),
+    )
+
+
+def gpytorch_sgpr(nu):
+    return _gpytorch(
+        nu,
+        lambda k, base, X, noise: k.InducingPointKernel(
+            k.ScaleKernel(base), X[:500].clone(), noise
+        ),
+    )

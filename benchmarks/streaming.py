@@ -1,0 +1,69 @@
+"""200 million rows of Parquet to a model. It writes 4.8 GB to a temporary folder."""
+
+import contextlib
+import io
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from harness import figure, heading, isolated, main, row, spread
+
+from hankelgp._cli import main as command
+
+FILES, ROWS = 20, 10_000_000
+COLUMNS = ["--inputs", "x,y", "--target", "z"]
+BASIS = ["--bounds", "-0.5:1.5,-0.5:1.5", "--size", "80,80"]
+
+
+def _write(folder):
+    rng = np.random.default_rng(0)
+    for index in range(FILES):
+        x, y = rng.random((2, ROWS))
+        z = np.sin(9 * x) * np.cos(7 * y) + rng.normal(0, 0.5, ROWS)
+        pq.write_table(
+            pa.table({"x": x, "y": y, "z": z}), folder / f"{index:02}.parquet", use_dictionary=False
+        )
+
+
+def _read(files):
+    start = time.perf_counter()
+    for file in files:
+        for _ in pq.ParquetFile(file).iter_batches(2**20):
+            pass
+    return time.perf_counter() - start
+
+
+def _command(*arguments):
+    start = time.perf_counter()
+    with contextlib.redirect_stdout(io.StringIO()):
+        assert command(arguments) == 0
+    return time.perf_counter() - start
+
+
+def parquet():
+    with tempfile.TemporaryDirectory() as name:
+        _write(Path(name))
+        files, out = sorted(map(str, Path(name).iterdir())), ["-o", f"{name}/out.hgp"]
+        summarize = ["summarize", *files, *COLUMNS, *BASIS, *out]
+        rounds = np.array(
+            [[isolated(_read, files), isolated(_command, *summarize)] for _ in range(3)]
+        )
+        heading("200 million rows", "Seconds", "Peak GB")
+        for index, work in enumerate(["Reading the columns with Arrow", "`summarize`, 80 × 80"]):
+            row(work, spread(rounds[:, index, 0]), f"{rounds[:, index, 1].max():.2f}")
+        row("Their ratio", spread(rounds[:, 1, 0] / rounds[:, 0, 0], "×"), "")
+        for work, arguments in {
+            "`fit`, defaults": ["fit", *files, *COLUMNS, *out],
+            "`fit`, a tenth of the rows": ["fit", *files[: FILES // 10], *COLUMNS, *out],
+            "`summarize --workers 1`": [*summarize, "--workers", "1"],
+            "`summarize --workers 2`": [*summarize, "--workers", "2"],
+        }.items():
+            seconds, peak = isolated(_command, *arguments)
+            row(work, figure(seconds), "" if "workers" in work else f"{peak:.2f}")
+
+
+if __name__ == "__main__":
+    main(__doc__, {"parquet": parquet})

@@ -1,0 +1,46 @@
+"""An indoor magnetic field: one curl-free model beside three independent GPs."""
+
+import timeit
+
+import numpy as np
+import polars as pl
+from common import band, data, rmse, save
+from matplotlib.figure import Figure
+
+import hankelgp as hg
+
+table = pl.read_csv(data("linkoping_magnetic_3d.csv")).to_numpy()
+X, B = table[:, :3], table[:, 3:]
+held = np.zeros(len(X), bool)
+held[len(X) * 4 // 10 : len(X) * 5 // 10] = True  # a tenth of the path, in one stretch
+
+# Both models get the same basis, so that they differ only in what they know of the physics.
+basis = hg.SineBasis(np.c_[X.min(axis=0) - 1, X.max(axis=0) + 1], (16, 16, 9))
+gp = hg.GPRegressor(hg.SquaredExponential(), basis).fit(X[~held], B[~held])
+mean, std = gp.predict(X[held], return_std=True, include_noise=True)
+apart = np.column_stack(
+    [
+        hg.GPRegressor(hg.SquaredExponential(), basis).fit(X[~held], b).predict(X[held])
+        for b in B[~held].T
+    ]
+)
+print(f"Held-out RMSE: curl-free {rmse(mean, B[held]):.4f}, independent {rmse(apart, B[held]):.4f}")
+
+vector, scalar = (
+    min(timeit.repeat(lambda y=y: hg.summarize(basis, X, y), number=1, repeat=7))
+    for y in (B, B[:, 0])
+)
+print(
+    f"Summary: vector {vector * 1e3:.0f} ms, scalar {scalar * 1e3:.0f} ms, {vector / scalar:.1f}×"
+)
+
+figure = Figure(figsize=(9, 5), layout="constrained")
+rows = np.flatnonzero(held)
+for d, axes in enumerate(figure.subplots(3, sharex=True)):
+    axes.plot(rows, B[held, d], "k", linewidth=1, label="measured")
+    band(axes, rows, mean[:, d], std[:, d], label="curl-free")
+    axes.plot(rows, apart[:, d], linewidth=1, label="independent")
+    axes.set_ylabel(f"b{'xyz'[d]}")
+axes.set_xlabel("held-out rows")
+figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
+save(figure, "magnetic_field.png")

@@ -1,0 +1,39 @@
+"""The command line. Everything heavy is imported inside a command, so that help is quick."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from .app import app
+from .messages import fail, show_warning
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status. A user's mistake is one line, not a traceback."""
+    arguments = sys.argv[1:] if arguments is None else arguments
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = show_warning
+        try:
+            return int(app(list(arguments) or ["--help"], "hankelgp", standalone_mode=False) or 0)
+        except BrokenPipeError:
+            # The reader, such as head, has seen enough.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 0
+        except OSError as error:
+            named = error.strerror and error.filename
+            return fail(
+                f"{error.filename}: {error.strerror.lower()}; check the path."
+                if named
+                else str(error)
+            )  # type: ignore[union-attr]
+        except (ValueError, ImportError) as error:
+            return fail(str(error))
+        except MemoryError:
+            return fail("out of memory; lower max_basis_size, or ask for fewer points.")
+        except Exception as error:
+            if not hasattr(error, "format_message"):  # Typer's own, about usage
+                raise
+            fail(f"{error.format_message()} See hankelgp --help.")
+            return 2

@@ -1,0 +1,64 @@
+"""Saved models and summaries, as the commands take them."""
+
+import functools
+import hashlib
+import operator
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from .._base.atomic import require_target
+from .._base.container import MAGIC
+from .._files.load import load
+from .._summary.summary import Summary
+
+if TYPE_CHECKING:
+    from .._estimator.regressor import GPRegressor
+
+
+def is_saved(path: str) -> bool:
+    if not Path(path).is_file():
+        return False
+    with open(path, "rb") as file:
+        return file.read(len(MAGIC)) == MAGIC or path.endswith(".hgp")
+
+
+def require_writable(output: str, inputs: Sequence[str] = ()) -> None:
+    """Fail before the work, not after it."""
+    if output != "-":
+        target = require_target(output)
+        if any(Path(path).resolve() == target for path in inputs):
+            raise ValueError(f"{output} is also an input and would be lost; give another name.")
+
+
+def load_model(path: str) -> "GPRegressor":
+    model = load(path)
+    if isinstance(model, Summary):
+        raise ValueError(f"{path} is a summary, not a model; run  hankelgp fit {path} -o model.hgp")
+    return model
+
+
+def merged(paths: Sequence[str]) -> Summary:
+    """The sum of summaries. It remembers its parts, so that none is ever counted twice."""
+    seen: dict[str, str] = {}
+
+    def summary_at(path: str) -> Summary:
+        summary = load(path)
+        if not isinstance(summary, Summary):
+            raise ValueError(f"{path} is a model, not a summary; give a file that summarize wrote.")
+        # Rounded, since the same rows summarized twice can differ in their last digits.
+        tally = summary._tally
+        facts = [tally.count, *tally.low, *tally.high, *tally.shift.ravel(), *tally.gram[:, -1, -1]]
+        digest = hashlib.sha256(" ".join(f"{x:.12g}" for x in facts).encode()).hexdigest()[:16]
+        for part in summary._labels.parts or [digest]:
+            if part in seen:
+                raise ValueError(
+                    f"{path} holds rows that {seen[part]} holds too, so they would count twice; "
+                    "give each summary once."
+                )
+            seen[part] = path
+        return summary
+
+    total = functools.reduce(operator.add, map(summary_at, paths))
+    return replace(total, _labels=replace(total._labels, parts=tuple(seen)))

@@ -1,0 +1,68 @@
+"""What the columns are called and what they stand for. Summaries and models carry this along."""
+
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from .._base.projection import Projection
+from .._base.types import Array
+
+
+@dataclass(frozen=True)
+class Labels:
+    names: tuple[str, ...] = ()  # of the columns of X
+    times: tuple[int, ...] = ()  # the columns that hold seconds since 1970
+    targets: tuple[str, ...] = ()
+    errors: str | None = None  # the column of known standard deviations
+    weights: str | None = None
+    projection: Projection | None = None  # from the first two columns to the model's plane
+    crs: str | None = None
+    parts: tuple[str, ...] = ()  # digests of the files merged into this one
+
+    @classmethod
+    def of(cls, X: Any, y: Any = None) -> "Labels":
+        """What a data frame or an array says of itself."""
+        names = tuple(getattr(X, "columns", ()))
+        kinds = [str(dtype).lower() for dtype in getattr(X, "dtypes", ())]
+        if isinstance(X, np.ndarray) and X.ndim == 2:
+            kinds = [X.dtype.name] * X.shape[1]
+        targets = tuple(getattr(y, "columns", [getattr(y, "name", None)]))
+        return cls(
+            names if all(isinstance(name, str) for name in names) else (),
+            tuple(d for d, kind in enumerate(kinds) if kind.startswith(("date", "timestamp"))),
+            targets
+            if all(isinstance(t, str) and t for t in targets) and not hasattr(y, "chunks")
+            else (),
+        )
+
+    def conflict(self, other: "Labels") -> tuple[str, Any, Any] | None:
+        """The first thing that both state, and state differently."""
+        for name in ("names", "targets", "crs"):
+            mine, theirs = getattr(self, name), getattr(other, name)
+            if mine and theirs and repr(mine).casefold() != repr(theirs).casefold():
+                return {"names": "column names"}.get(name, name), mine, theirs
+        if self.projection != other.projection:
+            return "projection", self.projection, other.projection
+        return None
+
+    def joined(self, other: "Labels") -> "Labels":
+        return Labels(*(getattr(self, f.name) or getattr(other, f.name) for f in fields(self)))
+
+    def to_plane(self, X: Array) -> Array:
+        if self.projection is None:
+            return X
+        projected = np.array(X, order="F")
+        projected[:, 0], projected[:, 1] = self.projection.forward(X[:, 0], X[:, 1])
+        return projected
+
+    def to_tree(self) -> dict[str, Any]:
+        return asdict(self) | {"projection": self.projection and self.projection.to_dict()}
+
+    @classmethod
+    def from_tree(cls, tree: dict[str, Any]) -> "Labels":
+        values: dict[str, Any] = {
+            k: tuple(v) if isinstance(v, list) else v for k, v in tree.items()
+        }
+        values["projection"] = tree["projection"] and Projection.from_dict(tree["projection"])
+        return cls(**values)

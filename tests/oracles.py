@@ -1,0 +1,58 @@
+"""Textbook formulas on the N × N kernel matrix, which the fast paths are held to."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Exact(NamedTuple):
+    mean: np.ndarray
+    covariance: np.ndarray
+    log_likelihood: float
+    coefficients: np.ndarray
+    coefficient_errors: np.ndarray
+
+    @property
+    def std(self):
+        return np.sqrt(self.covariance.diagonal())
+
+
+def regressors(X, trend):
+    columns = {None: [], "constant": [np.ones(len(X))], "linear": [np.ones(len(X)), *X.T]}[trend]
+    return np.reshape(columns, (-1, len(X))).T
+
+
+def condition(K, K_cross, K_test, y, H, H_test):
+    """Rasmussen and Williams (2006), equations 2.42 and 2.45. K includes the noise."""
+    inverse = np.linalg.inv(K)
+    information = H.T @ inverse @ H
+    spread = np.linalg.inv(information)
+    beta = spread @ H.T @ inverse @ y
+    residual, left = y - H @ beta, H_test - K_cross @ inverse @ H
+    log_terms = np.linalg.slogdet(K)[1] + np.linalg.slogdet(information)[1]
+    return Exact(
+        H_test @ beta + K_cross @ inverse @ residual,
+        K_test - K_cross @ inverse @ K_cross.T + left @ spread @ left.T,
+        -(residual @ inverse @ residual + log_terms + (len(y) - len(beta)) * np.log(2 * np.pi)) / 2,
+        beta,
+        np.sqrt(spread.diagonal()),
+    )
+
+
+def exact_gp(kernel, noise, X, y, T, trend="constant"):
+    K = kernel(X, X) + noise * np.eye(len(X))
+    return condition(K, kernel(T, X), kernel(T, T), y, regressors(X, trend), regressors(T, trend))
+
+
+def basis_kernel(basis, variances):
+    return lambda A, B: (basis.features(A) * variances @ basis.features(B).conj().T).real
+
+
+def assert_near_exact(mean, std, exact_mean, exact_std):
+    """The stated tolerance of an automatic basis."""
+    assert np.max(np.abs(mean - exact_mean) / exact_std) < 0.15
+    assert np.max(np.abs(std / exact_std - 1)) < 0.05
+
+
+def draw(kernel, X, noise, rng):
+    return np.linalg.cholesky(kernel(X) + noise * np.eye(len(X))) @ rng.normal(size=len(X))
