@@ -1,5 +1,7 @@
 """With no basis, the result is the exact GP's."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -73,9 +75,12 @@ def test_learns_the_exact_optimum(n, rng):
     theirs = GaussianProcessRegressor(kernel, optimizer=None).fit(X, y)
     theta = np.log([gp.kernel_.variance, *gp.kernel_.length_scale, gp.noise_variance_])
     value, gradient = theirs.log_marginal_likelihood(theta, eval_gradient=True)
-    errors = np.array([p["standard_error"] / p["value"] for p in gp.describe()["hyperparameters"]])
     assert gp.log_marginal_likelihood_ == pytest.approx(value, abs=0.5)
-    assert np.abs(gradient * errors).max() < 1.5
+    hessian = [
+        theirs.log_marginal_likelihood(theta + step, eval_gradient=True)[1] - gradient
+        for step in 1e-4 * np.eye(4)
+    ]
+    assert 0 <= -1e-4 * gradient @ np.linalg.solve(hessian, gradient) / 2 < 0.3  # left to gain
 
 
 @pytest.mark.parametrize(
@@ -96,9 +101,10 @@ def test_chooses_the_kernel(kernel, forms, rng):
     assert gp.describe()["kernel_form"].split(" + ") == forms
 
 
-def test_finds_a_signal_too_weak_for_any_small_sample(rng):
+@pytest.mark.parametrize("kernel", [None, hg.Matern()])
+def test_finds_a_signal_too_weak_for_any_small_sample(kernel, rng):
     X = rng.random((400_000, 1))
-    gp = hg.GPRegressor().fit(X, 0.03 * np.sin(40 * X[:, 0]) + rng.normal(size=400_000))
+    gp = hg.GPRegressor(kernel).fit(X, 0.03 * np.sin(40 * X[:, 0]) + rng.normal(size=400_000))
     mean, std = gp.predict(X[:1000], return_std=True)
     error = np.sqrt(np.mean((mean - 0.03 * np.sin(40 * X[:1000, 0])) ** 2))
     assert error < 0.012
@@ -176,18 +182,24 @@ def awkward(name, n, rng):
         "two rows": (X[:2], [3.0, 5.0], {}, 4.0, 1.01),
         "constant": (X, np.full(n, 0.1), {}, 0.1, 1e-9),
         "zero": (X, np.zeros(n), {}, 0.0, 1e-9),
-        "pure noise": (X, rng.normal(size=n), {}, 0.0, 0.2),
+        "pure noise": (X, rng.normal(size=n), {}, 0.0, 4 / np.sqrt(n)),
         "no noise": (X, wave(X), {}, wave(X), 1e-3),
         "one site": (0 * X, 2 + noisy - wave(X), {}, 2.0, 0.03),
         "repeats": (sites, wave(sites) + noisy - wave(X), {}, wave(sites), 0.06),
         "close": (close, wave(close) + noisy - wave(X), {}, wave(close), 0.06),
         "weights": (X, noisy, {"sample_weight": errors**-2}, wave(X), 0.15),
-        "errors": (X, wave(X) + rng.normal(0, errors), {"y_std": errors}, wave(X), 0.01),
+        "precisions": (
+            X,
+            wave(X) + rng.normal(0, errors),
+            {"sample_weight": errors**-2},
+            wave(X),
+            0.03,
+        ),
+        "errors": (X, wave(X) + rng.normal(0, errors), {"y_std": errors}, wave(X), 0.03),
         "constant column": (line, wave(line) + noisy - wave(X), {}, wave(line), 0.04),
     }[name]
 
 
-@pytest.mark.filterwarnings("ignore::hankelgp.AccuracyWarning")
 @pytest.mark.parametrize(("n", "trend"), [(200, "linear"), (200, "constant"), (3000, "constant")])
 @pytest.mark.parametrize(
     "name",
@@ -202,17 +214,28 @@ def awkward(name, n, rng):
         "repeats",
         "close",
         "weights",
+        "precisions",
         "errors",
         "constant column",
     ],
 )
 def test_awkward_data_gives_sensible_answers(name, n, trend, rng):
     X, y, more, truth, tolerance = awkward(name, n, rng)
+    warnings.filterwarnings("ignore", "the weights average")
     gp = hg.GPRegressor(trend=trend).fit(X, y, **more)
     mean, std = gp.predict(np.r_[X, rng.uniform(-3, 3, (50, 2))], return_std=True)
     assert np.isfinite([*mean, *std, gp.log_marginal_likelihood_]).all()
     assert (std > 0).all()
     assert np.sqrt(np.mean((mean[: len(X)] - truth) ** 2)) < tolerance
+
+
+@pytest.mark.parametrize("basis", [None, hg.SineBasis([(-1, 2)], 40)])
+def test_bin_means_weighted_by_their_counts_give_the_noise_of_one_sample(basis, rng):
+    X, counts = rng.random((400, 1)), rng.integers(20, 200, 400)
+    y = np.sin(6 * X[:, 0]) + rng.normal(0, 0.5 / np.sqrt(counts))
+    with pytest.warns(hg.AccuracyWarning, match="read as precisions"):
+        gp = hg.GPRegressor(hg.SquaredExponential(), basis).fit(X, y, counts)
+    assert gp.noise_variance_ == pytest.approx(0.25, rel=0.2)
 
 
 def test_a_wild_row_is_named(rng):

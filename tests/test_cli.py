@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import shlex
 import subprocess
 import sys
@@ -107,7 +108,8 @@ def test_dates_blanks_and_kernel_expressions(run, rng):
     )
     assert "Dropped 2 of 500 rows" in result.err
     assert "20 years" in result.out
-    assert "slope in date 0.7" in result.out
+    slope, error = map(float, re.search(r"date (\S+) ± (\S+) per year", result.out).groups())
+    assert abs(slope - 365 / 500) < 2 * error < 2
     out = pl.read_csv(
         io.StringIO(run("grid model.hgp --region 2006-01-01:2006-12-31 --spacing 91d -o -").out)
     )

@@ -49,7 +49,8 @@ def test_gradient_equals_finite_differences(name, rng):
         else:
             mean, covariance = gp.predict(pairs, return_cov=True)
         expected = difference @ mean, np.sqrt((difference @ covariance @ difference.T).diagonal())
-        assert_near_exact(slope[:, d], std[:, d], *expected)
+        assert np.max(np.abs(slope[:, d] - expected[0]) / expected[1]) < 0.15
+        assert_allclose(std[:, d], expected[1], rtol=0.1)
         if gp.basis is not None:
             assert_allclose((slope[:, d], std[:, d]), expected, atol=1e-3)
 

@@ -44,7 +44,7 @@ def test_a_model_comes_back_whole_and_holds_no_rows(n, rng, tmp_path):
     X = rng.random((n, 2))
     y = np.sin(4 * X[:, 0]) + X[:, 1] + rng.normal(0, 0.1, n)
     gp = hg.GPRegressor(
-        hg.Matern([1, 1], nu=np.inf, variance_bounds=(0.1, np.inf)), trend="linear"
+        hg.Matern((1, 1), nu=np.inf, variance_bounds=(0.1, np.inf)), trend="linear"
     ).fit(X, y)
     gp.save(tmp_path / "model.hgp")
     back, T = hg.load(tmp_path / "model.hgp"), rng.uniform(-1, 2, (20, 2))

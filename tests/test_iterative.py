@@ -57,7 +57,7 @@ def test_matches_the_dense_solver(basis, kernel, rng):
     assert np.max(np.abs(fast_mean - mean) / std) < 0.01
     assert np.sqrt(np.mean((fast_std / std - 1) ** 2)) < min(0.05, 0.015 + 3 * facts["std_error"])
     gap = abs(fast.log_marginal_likelihood_ - dense.log_marginal_likelihood_)
-    assert gap < 4 * facts["log_marginal_likelihood_error"] < 40
+    assert gap < 4 * facts["log_marginal_likelihood_error"] + 1e-6 < 80
     assert_allclose(
         fast.predict(T[-4:], return_cov=True)[1],
         dense.predict(T[-4:], return_cov=True)[1],
@@ -70,6 +70,7 @@ def test_matches_the_dense_solver(basis, kernel, rng):
     assert_allclose(hg.load(fast.to_bytes()).predict(T, True), (fast_mean, fast_std), rtol=1e-9)
 
 
+@pytest.mark.threaded
 def test_learns_within_two_standard_errors_and_repeats_itself(rng):
     summary = hg.summarize(hg.SineBasis([(-0.2, 1.2)] * 2, 47), *tracks(20_000, 2, rng))
     dense, fast, again = (

@@ -15,6 +15,8 @@ from hankelgp._structure.assemble import assemble, fold
 from hankelgp._transforms.dispatch import evaluate
 from hankelgp._transforms.requests import Series
 
+pytestmark = pytest.mark.threaded
+
 
 class Decays(hg.Family):
     def features(self, u, size):

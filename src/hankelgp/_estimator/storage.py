@@ -27,7 +27,7 @@ def _variance_to_tree(variance: VarianceSeries) -> dict[str, Any]:
         {"terms": basis_to_tree(from_terms(terms)), "coefficients": coefficients}
         for terms, coefficients in variance.parts
     ]
-    return {"parts": parts, "logarithmic": variance.logarithmic, "std_error": variance.std_error}
+    return {"parts": parts, "floor": variance.floor, "std_error": variance.std_error}
 
 
 def _variance_from_tree(tree: dict[str, Any]) -> VarianceSeries:
@@ -36,7 +36,7 @@ def _variance_from_tree(tree: dict[str, Any]) -> VarianceSeries:
         terms = basis_from_tree(part["terms"])._terms
         shape = moment_shape(terms[0]) if len(terms) == 1 else shape_of(terms[0] + terms[1])
         parts.append(VariancePart(terms, shaped(part["coefficients"], shape)))
-    return VarianceSeries(parts, tree["logarithmic"], tree["std_error"])
+    return VarianceSeries(parts, tree["floor"], tree["std_error"])
 
 
 def fit_to_tree(fit: Fit) -> dict[str, Any]:
@@ -57,7 +57,9 @@ def fit_to_tree(fit: Fit) -> dict[str, Any]:
         "kernel": kernel_to_tree(posterior.point.kernel),
         "noise_variance": posterior.point.noise,
         "effective_noise_variance": posterior.noise,
-        "tail": float(np.sum(posterior.missing_variance(posterior.system.trend.tally.low[None], Probe()))),
+        "tail": float(
+            np.sum(posterior.missing_variance(posterior.system.trend.tally.low[None], Probe()))
+        ),
         "automatic": posterior.automatic,
         "solver": posterior.solver,
         "seed": posterior.seed,

@@ -23,7 +23,15 @@ from .likelihood import Model, SummaryLikelihood
 from .planning import MAX_AXES, Budget, in_use, margins_needed, plan, skeleton
 from .posterior import Posterior
 from .prior import Prior, band_edges, places_of
-from .resolution import TOLERANCE, Spectrum, basis_error, crowding, rows_sharing_a_cell, spectra_of, walls_show
+from .resolution import (
+    TOLERANCE,
+    Spectrum,
+    basis_error,
+    crowding,
+    rows_sharing_a_cell,
+    spectra_of,
+    walls_show,
+)
 from .scoring import Learned
 from .search import Search
 from .selection import Choice, default_kernel
@@ -106,16 +114,26 @@ def _dense_limit(job: Job, system: System) -> float:
     return budget.most if budget.dense else math.inf
 
 
+def _is_weak(point: Hyperparameters, scales: Scales) -> bool:
+    """Whether the signal is so far under the noise that a sample of rows may have missed it."""
+    return point.prior_variance < 0.2 * point.noise * scales.noise_unit
+
+
+def _error_on(summary: Summary, point: Hyperparameters, scales: Scales) -> float:
+    spectra = _spectra_on(summary, point, scales)
+    return math.hypot(*(basis_error(s, np.ones(size_of(s.term), bool)) for s in spectra))
+
+
 def _learn(
     job: Job, system: System, scales: Scales, point: Hyperparameters, choosing: bool
 ) -> Learned:
-    summary = system.summary
+    summary, weak = system.summary, _is_weak(point, scales)
     active = in_use(
         _spectra_on(summary, point, scales),
         _dense_limit(job, system),
         2 * TOLERANCE,
         1.25,
-        _CHOICE_SIZE * choosing,
+        _CHOICE_SIZE * (choosing or weak),
     )
     choosing = choosing and active.sum() <= 1.7 * _CHOICE_SIZE
     solver, tolerance = learning_solver(
@@ -135,8 +153,10 @@ def _learn(
     search = Search(
         SummaryLikelihood(model, solver, tolerance), scales, job.report_step, shortest, longest
     )
+    if choosing or (weak and active.sum() <= 1.7 * _CHOICE_SIZE):
+        point = search.begin(point, [0.2, 0.05, 0.01][: 2 + weak], weak)
     if choosing:
-        return Choice(search, scales.count, system.vector)(search.begin(point, [0.2, 0.05]))
+        return Choice(search, scales.count, system.vector)(point)
     return search.learn(point, 40)
 
 
@@ -209,11 +229,13 @@ def fit_automatic(job: Job, source: Source, columns: Columns, headroom: float = 
     with job.stage("survey"):
         survey = source.survey(columns, settings.seed)
     require_rows(survey.tally, survey.sample.y is not None)
+    has_errors = survey.sample.error is not None
+    survey = survey.recounted(job.weight_per_row(survey.tally, has_errors))
     tally, trend = survey.tally, Trend(survey.tally, columns, settings.trend)
     scales, vector, inputs = Scales.of(trend), len(trend.offset) > 1, columns.inputs
     additive = len(inputs) > MAX_AXES
     default = default_kernel(scales, inputs, additive, vector)
-    start = job.start(trend, scales, survey.sample.error is not None, default)
+    start = job.start(trend, scales, has_errors, default)
     terms = skeleton(start.kernel, tally, scales)
     require_solver(settings.solver, tuple(terms), vector)
     job.warn_of_wild_rows(survey, inputs, source.place)
@@ -231,17 +253,22 @@ def fit_automatic(job: Job, source: Source, columns: Columns, headroom: float = 
             # The fit will be long, and the choice of kernel cannot be revisited at its size.
             guess = replace(guess, learned=pilot.on_blocks(guess.learned.point))
             terms = _first_plan(job, survey, columns, scales, guess.learned.point, spare)
-        elif choosing and not guess.final and (size := size_of(terms[0])) < 2 * _CHOICE_SIZE:
-            # Room for a rougher kernel to show its worth.
+        elif (
+            (choosing or _is_weak(guess.learned.point, scales))
+            and not guess.final
+            and (size := size_of(terms[0])) < 2 * _CHOICE_SIZE
+            and len(terms) == 1
+        ):
+            # Room for a rougher or shorter kernel to show its worth.
             spare *= (2 * _CHOICE_SIZE / size) ** (1 / len(inputs))
             terms = _first_plan(job, survey, columns, scales, guess.learned.point, spare)
-    n_steps = guess.learned.n_steps * guess.final
+    first, n_steps = guess.learned, guess.learned.n_steps * guess.final
     # On few rows the noise can be so low that the NUFFT's 1e-12 would show.
     method = "direct" if tally.n_rows <= 500 and len(inputs) > 2 else "auto"
     for _ in range(_MAX_PASSES):
         basis = from_terms(terms)
         with job.stage("summarize", f"{basis.n_functions:,} functions"):
-            system = System(source.summarize(basis, columns, method), settings.trend)
+            system = job.system(source.summarize(basis, columns, method))
         if guess.final:
             break
         with job.stage("hyperparameters"):
@@ -255,12 +282,19 @@ def fit_automatic(job: Job, source: Source, columns: Columns, headroom: float = 
         if not _falls_short(spectra, plan(spectra, budget)):
             break
         terms = plan(spectra, budget, 1.2 * headroom)
+    if first.relative_errors and not guess.final:
+        # A signal wholly finer than the budget allows looks like noise in the summary.
+        seen, unseen = (_error_on(system.summary, p.point, scales) for p in (guess.learned, first))
+        if seen <= WARNING_LEVEL < unseen and pilot.plainly_prefers(
+            first.point, guess.learned.point
+        ):
+            guess = replace(guess, learned=first)
     return _conclude(job, system, scales, guess)
 
 
 def refit_automatic(job: Job, summary: Summary, earlier: Kernel, noise: float) -> Fit:
     """Fit again on a basis chosen earlier, keeping the form of the kernel."""
-    system = System(summary, job.settings.trend)
+    system = job.system(summary)
     scales = Scales.of(system.trend)
     start = job.start(system.trend, scales, summary._has_errors, earlier)
     learned = Learned(start)

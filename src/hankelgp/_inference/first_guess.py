@@ -7,7 +7,7 @@ import numpy as np
 from .._base.threads import single_threaded
 from .._kernels.radial import SpectralKernel
 from .._summary.survey import Survey
-from .hyperparameters import Hyperparameters, Scales
+from .hyperparameters import Hyperparameters, Scales, Space
 from .job import Job, has_freedom
 from .pilot import Block, RowLikelihood, merge_repeats, neighbourhoods, one_per_cell
 from .scoring import Learned
@@ -38,16 +38,25 @@ class Pilot:
     choosing: bool
     budget: float
 
-    def on_blocks(self, earlier: Hyperparameters | None = None) -> Learned:
-        """The composite likelihood's optimum: from a few blocks, or from many if an `earlier`
-        result showed that the fit will be long."""
+    def _blocks(self, many: bool) -> RowLikelihood:
         sample, scales = self.survey.sample, self.scales
         rng, count, size = np.random.default_rng(self.job.settings.seed), 8, 128
-        if earlier is not None:
+        if many:
             sample = one_per_cell(sample, self.trend, scales.extent, self.budget, rng)
             count, size = int(np.clip(len(sample) / 250, 12, 48)), 200
         blocks = neighbourhoods(sample, self.trend, scales.extent, count, size, rng)
-        objective = RowLikelihood(blocks, self.trend, scales)
+        return RowLikelihood(blocks, self.trend, scales)
+
+    def plainly_prefers(self, first: Hyperparameters, second: Hyperparameters) -> bool:
+        """Whether neighbouring rows favour `first` by a tenth in log L each."""
+        objective = self._blocks(many=False)
+        a, b = (objective(Space(p, self.scales), p, False) for p in (first, second))
+        return b.value - a.value > 0.1 * a.dof
+
+    def on_blocks(self, earlier: Hyperparameters | None = None) -> Learned:
+        """The composite likelihood's optimum: from a few blocks, or from many if an `earlier`
+        result showed that the fit will be long."""
+        scales, objective = self.scales, self._blocks(many=earlier is not None)
         search = Search(objective, scales, self.job.report_step, longest=3 * scales.extent)
         start = search.begin(self.start if self.choosing else earlier or self.start, _SHARES)
         if self.choosing:

@@ -96,7 +96,7 @@ def fit_given(job: Job, summary: Summary) -> Fit:
     settings = job.settings
     variational = settings.solver == "variational"
     require_rows(summary._tally, summary._has_y)
-    system = System(summary, settings.trend)
+    system = job.system(summary)
     scales = Scales.of(system.trend)
     start = job.start(
         system.trend, scales, summary._has_errors, _default_kernel(system, scales, variational)

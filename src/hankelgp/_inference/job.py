@@ -11,12 +11,15 @@ import numpy as np
 
 from .._base.types import AccuracyWarning, Progress, silent
 from .._kernels.algebra import Bounds, Kernel, bind_kernel
+from .._summary.summary import Summary
 from .._summary.survey import Survey
 from .._summary.tally import Tally
 from .hyperparameters import Hyperparameters, Scales, Space, is_fixed
 from .posterior import Posterior
 from .scoring import Learned
-from .system import Trend
+from .system import System, Trend
+
+_MOST_REPEATS = 10
 
 
 @dataclass(frozen=True)
@@ -67,8 +70,32 @@ class Job:
         self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
 
     def warn(self, message: str) -> None:
-        self.warnings.append(message)
-        warnings.warn(message, AccuracyWarning, stacklevel=5)
+        if message not in self.warnings:
+            self.warnings.append(message)
+            warnings.warn(message, AccuracyWarning, stacklevel=5)
+
+    def _learns_noise(self, has_errors: bool) -> bool:
+        settings, bounds = self.settings, self.settings.noise_bounds
+        held = settings.noise is not None and not settings.optimize
+        return not (held or is_fixed(bounds) or (has_errors and bounds is None))
+
+    def weight_per_row(self, tally: Tally, has_errors: bool) -> float:
+        """How much sample weight counts as one observation.
+
+        It is 1, unless so many identical repeats would prove that there is no noise.
+        """
+        mean = tally.count / max(tally.n_rows, 1)
+        if mean <= _MOST_REPEATS or not self._learns_noise(has_errors):
+            return 1.0
+        self.warn(
+            f"the weights average {mean:.3g}, and so many identical rows would mean no noise at "
+            "all, so they are read as precisions; give known errors as y_std to be explicit."
+        )
+        return mean
+
+    def system(self, summary: Summary) -> System:
+        weight = self.weight_per_row(summary._tally, summary._has_errors)
+        return System(summary, self.settings.trend, weight)
 
     def warn_of_wild_rows(
         self, survey: Survey, inputs: list[int], place: Callable[[int], str]
@@ -105,14 +132,10 @@ class Job:
             )
             kernel = kernel._rebuilt(fixed)
         noise, bounds = settings.noise, settings.noise_bounds
-        if (
-            not scales.informative
-            or (noise is not None and not settings.optimize)
-            or (has_errors and bounds is None)
-        ):
+        if not (scales.informative and self._learns_noise(has_errors)):
             bounds = "fixed"
         if noise is None:
-            noise = 1.0 if has_errors else 0.1 * scales.variance
+            noise = 1.0 if has_errors else 0.1 * scales.variance / scales.noise_unit
         return Hyperparameters(kernel, float(noise), bounds)
 
     @staticmethod

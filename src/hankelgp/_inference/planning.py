@@ -117,7 +117,7 @@ def plan(spectra: Sequence[Spectrum], budget: Budget, headroom: float = 1.0) -> 
     """
     tolerance = TOLERANCE / math.sqrt(len(spectra))
     thresholds = [threshold_needed(spectrum, tolerance) for spectrum in spectra]
-    wanted = [margins_needed(spectrum) * headroom**0.5 for spectrum in spectra]
+    wanted = [margins_needed(spectrum) * min(headroom, 2) ** 0.5 for spectrum in spectra]
     bands = [band_for(s, t) * headroom for s, t in zip(spectra, thresholds, strict=True)]
 
     informed = [band_for(s, Shortfall(s, b).balance) for s, b in zip(spectra, bands, strict=True)]

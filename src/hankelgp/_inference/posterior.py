@@ -191,10 +191,8 @@ class Posterior:
         variance = sum(
             (values_at(p.axes, [p.series], X)[0] for p in stored.parts), np.zeros(len(X))
         )
-        if stored.logarithmic:
-            return np.exp(np.minimum(variance, 0)) * self._diagonal_form(
-                X, pieces[0], self.variances
-            )
+        if stored.floor is not None:
+            variance = np.maximum(variance, stored.floor)
         if probe.summand is not None:
             # How a shared weight divides between its kernels is not informed by the data.
             own = self._own_variances(probe)

@@ -43,10 +43,13 @@ class Search:
             tried.append((evidence.value, space.at(theta)))
         return min(tried, key=lambda pair: pair[0])[1]
 
-    def begin(self, given: Hyperparameters, shares: Sequence[float]) -> Hyperparameters:
+    def begin(
+        self, given: Hyperparameters, shares: Sequence[float], weak: bool = False
+    ) -> Hyperparameters:
         """The given values, or likelier ones with length scales that are `shares` of the extent.
 
         A length scale of 1 on data in metres lies on a plateau that no optimiser leaves.
+        With `weak`, each is also tried under much more noise.
         """
         scales, atoms, components = self.scales, given.kernel._atoms(), given.kernel._components()
         leading = {component[0] for component in components}
@@ -66,11 +69,14 @@ class Search:
             isotropic = np.size(atom.length_scale) == 1
             return atom._with(length_scale=float(lengths.mean()) if isotropic else lengths)
 
-        noise = given.noise
+        noise, starts = given.noise, [given]
         if not is_fixed(given.noise_bounds):
             noise = 0.03 * scales.variance / scales.noise_unit
-        others = (
-            given.kernel._rebuilt(rescaled(index, atom, share) for index, atom in enumerate(atoms))
-            for share in shares
-        )
-        return self.best_of([given, *(replace(given, kernel=k, noise=noise) for k in others)])
+        for share in shares:
+            kernel = given.kernel._rebuilt(rescaled(*pair, share) for pair in enumerate(atoms))
+            starts.append(replace(given, kernel=kernel, noise=noise))
+            # Among many rows, a signal far weaker than the noise can still be plain.
+            rows_per_scale = scales.count * share ** len(atoms[0]._columns)
+            if rows_per_scale > 300 and weak and not is_fixed(given.noise_bounds):
+                starts.append(replace(given, kernel=kernel, noise=noise * 3 * rows_per_scale))
+        return self.best_of(starts)

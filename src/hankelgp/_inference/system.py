@@ -114,10 +114,10 @@ class Solution:
 class System:
     """P, and ΦᴴW[H, y] as the rows of `cross`, (p + 1, M)."""
 
-    def __init__(self, summary: Summary, trend: str | None) -> None:
+    def __init__(self, summary: Summary, trend: str | None, weight_per_row: float = 1.0) -> None:
         self.summary = summary
         self.terms, self.vector = summary.basis._terms, summary._vector
-        self.trend = Trend(summary._tally, summary._columns, trend)
+        self.trend = Trend(summary._tally.recounted(weight_per_row), summary._columns, trend)
         self.cross = np.ascontiguousarray((summary._cross @ self.trend.design).sum(axis=0).T)
 
     @property

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.types import Array
 from .._bases import families
-from .._bases.axis import Term, features_of, generators_of, size_of
+from .._bases.axis import Axis, Term, features_of, generators_of, size_of
 from .._bases.basis import Basis, bind
 from .._structure.precision import observed_views
 from .._transforms.dispatch import Accumulation
@@ -29,6 +29,11 @@ def require_potential(basis: Basis, outputs: int) -> None:
             f"y has {outputs} columns, which stands for a curl-free field and needs a SineBasis "
             f"with {outputs} axes; for separate targets, fit one at a time."
         )
+
+
+def _counted(rows: Rows, axis: Axis, x: Array) -> Array:
+    """A row of weight zero is as good as absent, so it may lie anywhere."""
+    return x if rows.weight is None else np.where(rows.weight > 0, x, axis.lower)
 
 
 class SummaryBuilder:
@@ -74,16 +79,18 @@ class SummaryBuilder:
                 part, self.columns, self.shift, chunk.start
             )
             tally = tallies[chunk.start]
-            for axis in term:
-                beyond = tally.low[axis.column] < axis.lower or tally.high[axis.column] > axis.upper
-                if beyond or part.weight is not None:
-                    axis.require_inside(transposed[axis.column], chunk.start)
-            return [axis.coordinate(transposed[axis.column]) for axis in term], values
+            columns = [_counted(part, axis, transposed[axis.column]) for axis in term]
+            for axis, x in zip(term, columns, strict=True):
+                if tally.low[axis.column] < axis.lower or tally.high[axis.column] > axis.upper:
+                    axis.require_inside(x, chunk.start)
+            return [axis.coordinate(x) for axis, x in zip(term, columns, strict=True)], values
 
         def read_pair(axes: Term, chunk: slice) -> tuple[list[Array], Array]:
             part = rows[chunk]
             weights = np.ones(len(part)) if part.precision is None else part.precision
-            return [axis.coordinate(part.X[:, axis.column]) for axis in axes], weights[None]
+            return [a.coordinate(_counted(part, a, part.X[:, a.column])) for a in axes], weights[
+                None
+            ]
 
         terms = self.basis._terms
         for term, sums in zip(terms, self.sums, strict=True):

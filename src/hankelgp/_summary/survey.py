@@ -1,6 +1,6 @@
 """A first look at the rows, from which an automatic basis is chosen."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,15 @@ class Survey:
     @property
     def complete(self) -> bool:
         return len(self.sample) == self.n_counted
+
+    def recounted(self, weight: float) -> "Survey":
+        """As `Tally.recounted`."""
+        rows = self.sample
+        if weight == 1 or rows.weight is None:
+            return self
+        errors = np.ones(len(rows)) if rows.error is None else rows.error
+        sample = replace(rows, weight=rows.weight / weight, error=errors / np.sqrt(weight))
+        return replace(self, tally=self.tally.recounted(weight), sample=sample)
 
     def __add__(self, later: "Survey") -> "Survey":
         keys = np.r_[self.keys, later.keys]

@@ -61,6 +61,12 @@ class Tally:
             gram=self.gram * factor,
         )
 
+    def recounted(self, weight: float) -> "Tally":
+        """The same precisions, with each `weight` of sample weight counting as one row."""
+        count = self.count / weight
+        log_errors = self.log_errors / weight - count * float(np.log(weight))
+        return replace(self, count=count, log_errors=log_errors)
+
     def to_tree(self) -> dict[str, Any]:
         return asdict(self)
 

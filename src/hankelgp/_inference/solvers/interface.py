@@ -47,13 +47,10 @@ class VariancePart(NamedTuple):
 
 @dataclass(frozen=True)
 class VarianceSeries:
-    """A variance as a sum of series, each zero outside its box.
-
-    If `logarithmic`, the one series is instead the log of the variance over the prior's.
-    """
+    """A variance as a sum of series, each zero outside its box."""
 
     parts: list[VariancePart]
-    logarithmic: bool = False
+    floor: float | None = None  # below which the series is only the error of its estimate
     std_error: float = 0.0  # RMS relative error of the standard deviation
 
 

@@ -4,6 +4,10 @@ Take any subspace V. The variance of f(x) is its variance given all weights outs
 exact and small to compute, plus the variance of what remains of a posterior sample once its
 projection on V is removed. Only that remainder is estimated. Near data a local window leaves
 little of it, and in a hole the coarse functions do. Each point leans on the best subspace.
+
+The result is a series, fitted on a grid that is far coarser than the variance's valleys along
+tracks. That works because each estimate is band-limited, and stays so only if every change from
+one subspace to the next is smooth.
 """
 
 import math
@@ -11,20 +15,22 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage, special
 
 from ..._base.tensors import outer
 from ..._base.threads import chunks
 from ..._base.types import Array
 from ..._bases.axis import Axis, shape_of
-from ..._structure.assemble import fold, fold_diagonal
+from ..._structure.assemble import fold
 from ..._structure.quadrature import Quadrature
 from ..system import System
 from .interface import VariancePart, VarianceSeries
 from .preconditioner import Coarse
 from .windows import Windows, level_shapes
 
-#: By dimension: a window's nodes per axis, and the step between windows.
-_WINDOWS = {1: (96, 32), 2: (16, 10), 3: (8, 5), 4: (5, 3)}
+#: By dimension: a window's nodes per axis, the step between windows, and the nodes over which
+#: one hands over to the next.
+_WINDOWS = {1: (96, 32, 14), 2: (16, 10, 4), 3: (8, 5, 2), 4: (5, 3, 1)}
 _COARSE_SIZE = 3000
 _FINE_GRID = 7e5
 
@@ -40,57 +46,64 @@ def _cardinal_functions(axis: Axis, size: int, nodes: Array, t: Array) -> Array:
     return ((dirichlet(t - centres) - dirichlet(t + centres)) * scale).astype(np.float32)
 
 
-class _Blend:
-    """Unbiased estimates on a grid, weighted by their exact parts so as to stay unbiased."""
-
-    def __init__(self, prior: Array) -> None:
-        self.prior = prior
-        self.weight, self.known, self.remainder = (np.zeros_like(prior) for _ in range(3))
-
-    def add(self, place: tuple[slice, ...], known: Array, remainder: Array) -> None:
-        weight = (known / self.prior[place]) ** 6 + 1e-200
-        self.weight[place] += weight
-        self.known[place] += weight * known
-        self.remainder[place] += weight * remainder
-
-
-def _add_windows(
-    blend: _Blend, system: System, windows: Windows, grid: Quadrature, values: Array, images: Array
-) -> None:
-    """Each window's estimate, at the grid points nearer to its centre than to another's."""
-    parts = chunks(len(images), 4)
-    rights = np.vstack([windows.to_nodes(images[part]) for part in parts])
+def _cores(
+    axis: Axis, t: Array, nodes: Array, size: int, fade: float
+) -> list[tuple[slice, Array, Array]]:
+    """Along one axis, each window's part of the grid, its share there, and its functions."""
+    centres = nodes.mean(axis=1) + 1
+    beyond = t * (size + 1) - (centres[1:] + centres[:-1])[:, None] / 2
+    ramps = (1 + special.erf(2.5 * np.clip(2 * beyond / fade, -1, 1)) / special.erf(2.5)) / 2
     cores = []
-    for axis, line, nodes, size in zip(
-        system.terms[0], grid.axes, windows.nodes, windows.shape, strict=True
-    ):
-        centres = (nodes.mean(axis=1) + 1) / (size + 1)
-        cuts = [0, *np.searchsorted(line.nodes, (centres[1:] + centres[:-1]) / 2), line.count]
-        places = map(slice, cuts, cuts[1:])
-        cores.append(
-            [(s, axis, size, own, line.nodes[s]) for s, own in zip(places, nodes, strict=True)]
+    for own, rising, falling in zip(nodes, [1, *ramps], [*ramps, 0], strict=True):
+        share = rising - falling + np.zeros(len(t))
+        (inside,) = np.nonzero(share > 0)
+        part = slice(inside[0], inside[-1] + 1)
+        cores.append((part, share[part], _cardinal_functions(axis, size, own, t[part])))
+    return cores
+
+
+def _by_windows(
+    system: System,
+    root: Array,
+    shape: tuple[int, ...],
+    grid: Quadrature,
+    values: Array,
+    images: Array,
+) -> Array:
+    """The exact part and the sampled remainder by one level's windows: (2, *grid)."""
+    edge, step, fade = _WINDOWS[len(shape)]
+    windows = Windows(system, root, shape, edge, step, floor=1e-3)
+    rights = np.vstack([windows.to_nodes(images[part]) for part in chunks(len(images), 4)])
+    rights /= math.sqrt(windows.densest)
+    cores = [
+        _cores(axis, line.nodes, nodes, size, fade)
+        for axis, line, nodes, size in zip(
+            system.terms[0], grid.axes, windows.nodes, shape, strict=True
         )
+    ]
+    # Neighbouring strips overlap and run in different threads, so odd and even ones sum apart.
+    estimates = np.zeros((2, 2, *grid.grid_shape))
 
     def use(numbers: slice, factors: Array) -> None:
         for number, factor in enumerate(factors.astype(np.float32), numbers.start):
-            index = np.unravel_index(number, [len(nodes) for nodes in windows.nodes])
-            own = [core[i] for core, i in zip(cores, index, strict=True)]
-            first, *rest = (core[0] for core in own)
-            tables = [_cardinal_functions(*core[1:]) for core in own]
+            index = np.unravel_index(number, [len(core) for core in cores])
+            (first, *rest), shares, tables = zip(
+                *(core[i] for core, i in zip(cores, index, strict=True)), strict=True
+            )
             whitened = rights[:, windows.members[number]] @ factor.T
             per_line = len(factor) * math.prod(s.stop - s.start for s in rest)
             for lines in chunks(first.stop - first.start, 2**21 // per_line):
                 modes = factor.reshape(-1, *map(len, tables))
                 for table in [tables[0][:, lines], *tables[1:]]:
                     modes = np.tensordot(modes, table, (1, 0))
-                place = (slice(first.start + lines.start, first.start + lines.stop), *rest)
-                left = values[(..., *place)] - np.tensordot(whitened, modes, 1) / math.sqrt(
-                    windows.densest
-                )
+                place = (..., slice(first.start + lines.start, first.start + lines.stop), *rest)
+                left = values[place] - np.tensordot(whitened, modes, 1)
                 known = np.einsum("i...,i...->...", modes, modes) / windows.densest
-                blend.add(place, known.astype(float), np.mean(left**2, axis=0))
+                both = [known, np.mean(left**2, axis=0)] * outer([shares[0][lines], *shares[1:]])
+                estimates[index[0] % 2][place] += both
 
     windows.factorize(use)
+    return estimates.sum(axis=0)
 
 
 def _near_data(system: System, grid: Quadrature) -> Array:
@@ -110,7 +123,7 @@ def estimate_variance(
     """`draw(k)` gives k samples x from N(0, A⁻¹), and Ax."""
     term, shapes = system.terms[0], level_shapes(system, root)
     count = int(np.clip(2e6 / len(root), 16, 128))
-    # The logarithm is not band-limited, so it gets a finer grid where that is cheap.
+    # Handing over widens the band a little, so the grid is finer where that is cheap.
     finer = 2 if shapes and len(root) * 4 ** len(term) <= _FINE_GRID else 1
     fine = tuple(replace(axis, size=finer * axis.size) for axis in term)
     grid, coarse = Quadrature(fine), Coarse(system, root, _COARSE_SIZE)
@@ -133,19 +146,13 @@ def estimate_variance(
                 values[row] = on_grid(sample)
             sample[coarse.keep] -= projection
             remainder += on_grid(sample) ** 2 / count
-    logarithmic = bool(shapes)
-    if logarithmic:
-        prior = grid.values(fold_diagonal(term, root**2))
-        blend = _Blend(np.maximum(prior, 1e-13 * prior.max()))
-        blend.add((), np.maximum(grid.values(known), 0), remainder)
-        for shape in shapes:
-            windows = Windows(system, root, shape, *_WINDOWS[len(shape)], floor=1e-3)
-            _add_windows(blend, system, windows, grid, values, images)
-        remainder = blend.remainder / blend.weight
-        total = blend.known / blend.weight + remainder
-        series = grid.series(np.log(np.clip(total / blend.prior, 1e-30, 1.0)))
-    else:
-        total = grid.values(known) + remainder
-        series = (known + grid.series(remainder)) * noise
-    error = np.sqrt(np.mean((remainder / total)[_near_data(system, grid)] ** 2) / (2 * count))
-    return VarianceSeries([VariancePart((fine,), series)], logarithmic, float(error))
+    estimate = np.stack([grid.values(known), remainder])
+    for shape in reversed(shapes):
+        local = _by_windows(system, root, shape, grid, values, images)
+        # Choosing by the exact part alone leaves the estimate unbiased.
+        better = ndimage.gaussian_filter(1.0 * (local[0] > estimate[0]), 2.0 * finer, truncate=5)
+        estimate += better * (local - estimate)
+    total, near = estimate.sum(axis=0), _near_data(system, grid)
+    error = np.sqrt(np.mean((estimate[1][near] / total[near]) ** 2) / (2 * count))
+    part = VariancePart((fine,), grid.series(total) * noise)
+    return VarianceSeries([part], 0.01 * noise * float(total[near].min()), float(error))
