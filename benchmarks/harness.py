@@ -94,9 +94,7 @@ def main(description, sections, needs_data=False):
         for pool in threadpool_info()
         if "architecture" in pool
     }
-    print(
-        f"{platform.machine()}, {os.cpu_count()} cores, BLAS {blas}, Python {sys.version.split()[0]}"
-    )
+    print(f"{platform.machine()}, {os.cpu_count()} cores, BLAS {blas}, Python {sys.version[:6]}")
     for name in arguments.sections or sections:
         print(f"\n## {name}")
         sections[name](*[arguments.data] if needs_data else [])

@@ -51,9 +51,8 @@ def sweep():
                 figure(times[m] * 1e3) if m in times else "" for m in ("direct", "nufft", "tiled")
             )
             row(ndim, f"{basis.n_functions:,}", f"{n:,}", *cells, picked, f"{ratios[-1]:.2f}")
-    print(
-        f"\n{len(ratios)} cases: worst {max(ratios):.2f}×, {np.sum(np.array(ratios) > 1.3)} above 1.3×"
-    )
+    misses = sum(ratio > 1.3 for ratio in ratios)
+    print(f"\n{len(ratios)} cases: worst {max(ratios):.2f}×, {misses} above 1.3×")
 
 
 if __name__ == "__main__":

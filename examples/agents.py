@@ -41,9 +41,11 @@ if __name__ == "__main__":
     for agent, n_bytes, mean in sorted(results.get(timeout=120) for _ in range(AGENTS)):
         gap = np.abs(mean - central).max()
         print(
-            f"Agent {agent} sent {n_bytes:,} bytes to each peer; its map is within {gap:.0e} of the central one."
+            f"Agent {agent} sent {n_bytes:,} bytes to each peer; "
+            f"its map is within {gap:.0e} of the central one."
         )
         assert gap < 1e-6
     print(
-        f"The dense matrix is {8 * BASIS.n_functions**2:,} bytes; an agent's rows are {24 * len(y) // AGENTS:,}."
+        f"The dense matrix is {8 * BASIS.n_functions**2:,} bytes; "
+        f"an agent's rows are {24 * len(y) // AGENTS:,}."
     )

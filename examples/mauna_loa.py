@@ -36,9 +36,7 @@ exact = GaussianProcessRegressor(same, alpha=gp.noise_variance_, optimizer=None)
 )
 exact_mean, exact_std = exact.predict(years[~early], return_std=True)
 gap = np.max(np.abs(mean[~early] - exact_mean) / exact_std)
-print(
-    f"Solver {gp.describe()['solver']}. From 1990 on, the largest gap to scikit-learn is {gap:.3f} std in the mean"
-)
+print(f"From 1990 on, the largest gap to scikit-learn is {gap:.3f} std in the mean")
 print(f"and {np.max(np.abs(std[~early] / exact_std - 1)):.2%} in the std.")
 assert gap < 0.15
 

@@ -61,7 +61,8 @@ for model in (from_summary, from_rows):
     )
 assert abs(values[0] / values[1] - 1) < 1e-10
 print(
-    f"One gradient at {N:,} rows: {seconds[0] * 1e6:.0f} µs from the summary, {seconds[1] * 1e6:,.0f} µs by NumPyro's own"
+    f"One gradient at {N:,} rows: {seconds[0] * 1e6:.0f} µs from the summary, "
+    f"{seconds[1] * 1e6:,.0f} µs by NumPyro's own"
 )
 print(f"Hilbert GP: {seconds[1] / seconds[0]:.0f}× faster, with the same log density.")
 

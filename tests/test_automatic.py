@@ -220,7 +220,8 @@ def awkward(name, n, rng):
     ],
 )
 def test_awkward_data_gives_sensible_answers(name, n, trend, rng):
-    X, y, more, truth, tolerance = awkward(name, n, rng)
+    # Weights that contradict the noise call for a very fine basis, which is slow on many rows.
+    X, y, more, truth, tolerance = awkward(name, min(n, 400) if name == "weights" else n, rng)
     warnings.filterwarnings("ignore", "the weights average")
     gp = hg.GPRegressor(trend=trend).fit(X, y, **more)
     mean, std = gp.predict(np.r_[X, rng.uniform(-3, 3, (50, 2))], return_std=True)

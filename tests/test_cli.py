@@ -104,7 +104,8 @@ def test_dates_blanks_and_kernel_expressions(run, rng):
         {"date": np.datetime64("2001-01-01") + days, "v": values}, nan_to_null=True
     ).write_csv("series.csv")
     result = run(
-        "fit series.csv --inputs date --target v --trend linear -o model.hgp --kernel 'periodic(period=1y) * se(length_scale=20y, length_scale_bounds=fixed)'"
+        "fit series.csv --inputs date --target v --trend linear -o model.hgp "
+        "--kernel 'periodic(period=1y) * se(length_scale=20y, length_scale_bounds=fixed)'"
     )
     assert "Dropped 2 of 500 rows" in result.err
     assert "20 years" in result.out
@@ -130,7 +131,8 @@ def test_slices_covariates_errors_and_vectors(run, table, rng):
     with xr.open_dataset("line.nc") as line:
         assert_allclose(line["mean"], field(line.x, 5) + 3, atol=0.08)
     run(
-        "fit data.csv --inputs x,y --target u,v --kernel 'se(length_scale=10, variance=1000)' --noise-variance 1e-4 --fixed -o model.hgp"
+        "fit data.csv --inputs x,y --target u,v --kernel 'se(length_scale=10, variance=1000)' "
+        "--noise-variance 1e-4 --fixed -o model.hgp"
     )
     out = pl.read_csv(io.StringIO(run("predict model.hgp data.csv").out))
     assert_allclose(out["mean_u", "mean_v"], out["y", "x"], atol=0.02)
@@ -206,7 +208,8 @@ def test_a_missing_extra_names_its_command(run, table, monkeypatch):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys; from hankelgp._cli import main; main(['fit', '--help']); assert 'numpy' not in sys.modules"
+    code = "import sys; from hankelgp._cli import main; main(['fit', '--help']); "
+    code += "assert 'numpy' not in sys.modules"
     assert (
         b"--inputs"
         in subprocess.run([sys.executable, "-c", code], check=True, capture_output=True).stdout

@@ -35,7 +35,7 @@ def as_floats(values: Any, name: str) -> Array:
     if getattr(getattr(values, "dtype", None), "tz", None) is not None:
         values = np.asarray(values, dtype="datetime64[us]")
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     array = np.asarray(values)
     if array.dtype.kind == "M":
         return (array - _EPOCH) / _SECOND

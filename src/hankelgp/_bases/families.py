@@ -46,7 +46,7 @@ class Family(ABC):
 
     @abstractmethod
     def product(self, i: Array, j: Array, size: int) -> Rule:
-        """Pairs (c, k) such that conj(φ_i) φ_j = Σ c g_k; `i` and `j` count from 0 and broadcast."""
+        """Pairs (c, k) with conj(φ_i) φ_j = Σ c g_k; `i` and `j` count from 0 and broadcast."""
 
     def __eq__(self, other: object) -> bool:
         return type(self) is type(other)

@@ -22,12 +22,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 0
         except OSError as error:
-            named = error.strerror and error.filename
-            return fail(
-                f"{error.filename}: {error.strerror.lower()}; check the path."
-                if named
-                else str(error)
-            )  # type: ignore[union-attr]
+            if error.strerror and error.filename:
+                return fail(f"{error.filename}: {error.strerror.lower()}; check the path.")
+            return fail(str(error))
         except (ValueError, ImportError) as error:
             return fail(str(error))
         except MemoryError:

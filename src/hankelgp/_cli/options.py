@@ -40,7 +40,7 @@ class Reading:
     def open(self, tables: list[str]) -> Any:
         from .._files.tables import ReadOptions, open_table
 
-        given = dataclasses.asdict(self) | {"missing": tuple(self.missing or ())}
+        given: dict[str, Any] = dataclasses.asdict(self) | {"missing": tuple(self.missing or ())}
         return open_table(tables, ReadOptions(**given))
 
 
@@ -68,7 +68,8 @@ class Shape:
     kernel: Annotated[
         str | None,
         _model(
-            "Such as 'matern(nu=2.5)' or 'se + periodic(period=1y)*se'. By default, chosen from the data."
+            "Such as 'matern(nu=2.5)' or 'se + periodic(period=1y)*se'. "
+            "By default, chosen from the data."
         ),
     ] = None
     trend: Annotated[str | None, _model("constant (the default), linear or none.")] = None

@@ -34,7 +34,8 @@ def number(text: str, flag: str, is_date: bool = False) -> float:
     """A number or a duration such as 7d; or, for a column of dates, an ISO date."""
     try:
         if is_date:
-            value = (np.datetime64(text.strip()) - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+            since = np.datetime64(text.strip()) - np.datetime64(0, "s")
+            value = float(since / np.timedelta64(1, "s"))
         else:
             value = float(_in_seconds(text.strip()))
     except ValueError:
@@ -42,7 +43,7 @@ def number(text: str, flag: str, is_date: bool = False) -> float:
     if not np.isfinite(value):
         example = "a date such as 2024-03-01" if is_date else "a number, or a duration such as 7d"
         raise ValueError(f"{flag} holds {text!r}; give {example}.")
-    return float(value)
+    return value
 
 
 def ranges(text: str, flag: str, dates: Sequence[bool]) -> list[tuple[float, float]]:
@@ -50,7 +51,8 @@ def ranges(text: str, flag: str, dates: Sequence[bool]) -> list[tuple[float, flo
     pieces = [part.split(":") for part in split(text)]
     if len(pieces) != len(dates) or any(len(piece) % 2 for piece in pieces):
         raise ValueError(
-            f"{flag} is {text!r}; give low:high for each of {len(dates)} columns, such as 0:10,-5:5."
+            f"{flag} is {text!r}; give low:high for each of {len(dates)} columns, "
+            "such as 0:10,-5:5."
         )
     return [
         (

@@ -30,7 +30,8 @@ def columns_for(labels: Labels, tables: Sequence[str], reading: Reading) -> Colu
     for d in set(found.times) ^ set(labels.times):
         kinds = ("dates", "numbers") if d in labels.times else ("numbers", "dates")
         raise ValueError(
-            f"the model was fitted to {kinds[0]} in {labels.names[d]!r}, not {kinds[1]}; give the same."
+            f"the model was fitted to {kinds[0]} in {labels.names[d]!r}, not {kinds[1]}; "
+            "give the same."
         )
     return columns
 
@@ -115,7 +116,8 @@ def write_grids(
         )
     if all(size == 1 for size in grid.sizes.values()):
         note(
-            "Warning: the grid has one cell; --spacing is in the inputs' own units, and degrees with --lonlat."
+            "Warning: the grid has one cell; --spacing is in the inputs' own units, "
+            "and degrees with --lonlat."
         )
     for output in outputs:
         if Path(output).suffix.lower() in _PICTURES:

@@ -84,7 +84,8 @@ class _Report:
             size, unit = self._unit(column, high - low)
             per = f" per {unit.strip().removesuffix('s') or 's'}" if unit else ""
             parts.append(
-                f"slope in {self.names[column]} {_with_error(value * size, error and error * size)}{per}"
+                f"slope in {self.names[column]} "
+                f"{_with_error(value * size, error and error * size)}{per}"
             )
         return "; ".join(parts) or "none"
 
@@ -107,7 +108,8 @@ class _Report:
         likelihood = f"{value:,.0f} ± {error:.0f}" if error >= 1 else f"{value:,.2f}"
         yield (
             "Solver",
-            f"{facts['solver']}, on the whole region; log likelihood {likelihood} after {facts['n_iter']} steps",
+            f"{facts['solver']}, on the whole region; "
+            f"log likelihood {likelihood} after {facts['n_iter']} steps",
         )
         accuracy = (
             [f"mean within about {facts['basis_error']:.2g} std of the exact GP's"]

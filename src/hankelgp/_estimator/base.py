@@ -133,7 +133,7 @@ class Estimator(RegressorMixin, BaseEstimator):
         """Become fitted. Nothing is changed before this, so a refused call leaves no trace."""
         self._state, self._labels = state, labels
         self.n_features_in_ = state.summary._columns.count
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if labels.names:
             self.feature_names_in_ = np.array(labels.names, object)
         return self

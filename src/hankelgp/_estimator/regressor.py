@@ -190,8 +190,9 @@ class GPRegressor(Estimator):
         columns = Columns.of(source.n_columns, self.trend, self.covariates, labels.names)
         if self.kernel is None and len(columns.inputs) > 4:
             warnings.warn(
-                f"X has {len(columns.inputs)} input columns, so the model is additive: a function of "
-                "each column, without interactions. Give a kernel with active_dims to choose others.",
+                f"X has {len(columns.inputs)} input columns, so the model is additive: a "
+                "function of each column, without interactions. Give a kernel with active_dims "
+                "to choose others.",
                 stacklevel=3,
             )
         return self._adopt(State.of(fit_automatic(job, source, columns, headroom)), labels)
@@ -201,7 +202,8 @@ class GPRegressor(Estimator):
         if names and known and names != known:
             raise ValueError(
                 "The feature names should match those that were passed during fit: "
-                f"X has {list(names)}, and the model {list(known)}; select and order the columns alike."
+                f"X has {list(names)}, and the model {list(known)}; "
+                "select and order the columns alike."
             )
         if count != self.n_features_in_:
             raise ValueError(
@@ -222,9 +224,9 @@ class GPRegressor(Estimator):
             tapers = (posterior.outskirts.taper(t, points) for t in range(len(self.basis_._terms)))
             if any((taper > 0.5).any() for taper in tapers):
                 warnings.warn(
-                    "some points lie well beyond the data, where this model returns to the trend sooner "
-                    f"than the exact GP: its box has {fit.margin_share:.0%} of the margin that the "
-                    "length scales need; raise max_basis_size if such points matter.",
+                    "some points lie well beyond the data, where this model returns to the trend "
+                    f"sooner than the exact GP: its box has {fit.margin_share:.0%} of the margin "
+                    "that the length scales need; raise max_basis_size if such points matter.",
                     AccuracyWarning,
                     stacklevel=3,
                 )

@@ -77,7 +77,8 @@ class TableStream(Stream):
         if self.kept is not None:
             yield from self.kept
             return
-        kept, count = [], 0
+        kept: list[Block] = []
+        count = 0
         for block in self.columns:
             count += len(block.rows)
             kept = [*kept, block] if count <= _KEPT_ROWS else []

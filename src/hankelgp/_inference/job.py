@@ -169,15 +169,16 @@ class Job:
             )
         if trend.dof < 1 and trend.tally.n_rows > 1 + len(trend.kept):
             self.warn(
-                f"the weights sum to {trend.tally.count:.3g}, which counts as too few rows to learn "
-                "from; scale sample_weight to a mean of 1, or pass known errors as y_std."
+                f"the weights sum to {trend.tally.count:.3g}, which counts as too few rows to "
+                "learn from; scale sample_weight to a mean of 1, or pass known errors as y_std."
             )
         for index, line in enumerate(trend.lines):
             if line and index not in trend.kept and trend.dof >= 1:
                 column = trend.stored.regressors[line - 1]
                 if column in trend.stored.covariates:
                     self.warn(
-                        f"the covariate in column {column} is constant or repeats others, and was left out."
+                        f"the covariate in column {column} is constant or repeats others, "
+                        "and was left out."
                     )
         errors = [
             [*(slot or (None, "noise_variance", None)), e]

@@ -82,7 +82,7 @@ class SummaryLikelihood:
 def evidence_of(
     factor: Factor, overall: Array, fits: Array, traces: Array, mixed: Array, squares: Array
 ) -> Evidence:
-    """Join the terms due to Λ/σ² with those due to the overall scale, whose slopes are `overall`."""
+    """Join the terms due to Λ/σ² and to the overall scale, whose slopes are `overall`."""
     solution, dof, mixed = factor.solution, factor.system.trend.dof, np.outer(mixed, overall)
     return Evidence(
         dof,

@@ -121,7 +121,12 @@ class RowLikelihood:
         # The average information grows with the misfit; this is its value at the best scale.
         information = np.asarray(information) * dof / max(misfit, 1e-300)
         return Evidence(
-            dof, misfit, log_terms + self.log_volume, *map(np.asarray, (traces, fits)), information
+            dof,
+            misfit,
+            log_terms + self.log_volume,
+            np.asarray(traces),
+            np.asarray(fits),
+            information,
         )
 
     def _one(

@@ -87,7 +87,7 @@ class Shortfall:
         """The density below which all frequencies together cost `tolerance`."""
         order = np.argsort(self.density, axis=None)
         densities, costs = self.density.ravel()[order], np.cumsum(self.costs.ravel()[order])
-        return float(densities[min(np.searchsorted(costs, tolerance**2), len(costs) - 1)])
+        return float(densities[min(int(np.searchsorted(costs, tolerance**2)), len(costs) - 1)])
 
 
 def band_for(spectrum: Spectrum, threshold: float) -> Array:

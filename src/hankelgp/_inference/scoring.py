@@ -74,7 +74,7 @@ def evaluate(
         stiffness, jacobian = evidence.dof / 5, jacobian if slopes else jacobian[:, :0]
         evidence = replace(
             evidence,
-            log_terms=evidence.log_terms + stiffness * excess @ excess,
+            log_terms=evidence.log_terms + stiffness * float(excess @ excess),
             traces=evidence.traces + 2 * stiffness * excess @ jacobian,
             information=evidence.information + stiffness * jacobian.T @ jacobian,
         )

@@ -88,7 +88,7 @@ def weight_covariance(prior: Prior, c: int, atoms: Sequence[Atom]) -> Array:
     """One component's block of K_uu⁻¹, in an (M, M) matrix."""
     inverses = [np.linalg.inv(inducing_covariance(*pair)) for pair in _per_axis(prior, c, atoms)]
     part, matrix = prior.slices[prior.places[c].term], np.zeros((len(prior.active),) * 2)
-    matrix[part, part] = functools.reduce(np.kron, inverses)
+    matrix[part, part] = functools.reduce(np.kron, inverses)  # type: ignore[arg-type]
     return matrix
 
 

@@ -240,7 +240,8 @@ def bind_kernel(kernel: Kernel, inputs: Sequence[int], n_columns: int) -> Kernel
         columns = np.atleast_1d(inputs if atom.active_dims is None else atom.active_dims)
         if columns.dtype.kind not in "iu" or not np.all((columns >= 0) & (columns < n_columns)):
             raise ValueError(
-                f"active_dims is {atom.active_dims!r}; give column numbers from 0 to {n_columns - 1}."
+                f"active_dims is {atom.active_dims!r}; "
+                f"give column numbers from 0 to {n_columns - 1}."
             )
         scales = getattr(atom, "length_scale", 1.0)
         if np.size(scales) not in (1, len(columns)):

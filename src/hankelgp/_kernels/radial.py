@@ -8,7 +8,7 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -37,7 +37,7 @@ class Radial(Atom):
     variance: float = 1.0
     length_scale_bounds: Bounds = field(default=None, kw_only=True)
 
-    _learnable = ("variance", "length_scale")
+    _learnable: ClassVar[tuple[str, ...]] = ("variance", "length_scale")
 
     def _unit_density(self, q: Array, ndim: int) -> Array:
         raise NotImplementedError
@@ -218,8 +218,8 @@ class SpectralKernel(Radial):
         with np.errstate(over="ignore", under="ignore"):
             if callable(self.density):
                 return np.asarray(self.density(np.sqrt(q)), float)
-        logs = np.log(np.maximum(np.asarray(self.density, float), 1e-300)).T
-        return np.exp(np.interp(np.log(q + 1e-300) / 2, *logs, right=-np.inf))
+        omegas, densities = np.log(np.maximum(np.asarray(self.density, float), 1e-300)).T
+        return np.exp(np.interp(np.log(q + 1e-300) / 2, omegas, densities, right=-np.inf))
 
     def _table(self) -> Array:
         if not callable(self.density):

@@ -107,11 +107,11 @@ class HankelToeplitz(LinearOperator):
         """The dense matrix."""
         require_memory(self.dtype.itemsize * self.shape[0] ** 2, "the dense matrix", "index it")
         windows = np.lib.stride_tricks.sliding_window_view(self.entries, self.size)
-        flipped = [len(self.size) + d for d in self._axes("toeplitz")]
+        flipped = tuple(len(self.size) + d for d in self._axes("toeplitz"))
         return np.flip(windows, flipped).copy().reshape(self.shape)
 
-    def _axes(self, level: str) -> list[int]:
-        return [d for d, kind in enumerate(self.levels) if kind == level]
+    def _axes(self, level: str) -> tuple[int, ...]:
+        return tuple(d for d, kind in enumerate(self.levels) if kind == level)
 
     def __add__(self, other: Any) -> LinearOperator:
         if isinstance(other, HankelToeplitz) and (self.levels, self.size) == (

@@ -86,7 +86,7 @@ class Rows:
         return len(self.X)
 
     def __getitem__(self, index: slice | Array) -> "Rows":
-        return Rows(*(None if a is None else a[index] for a in self._fields))
+        return Rows(self.X[index], *(None if a is None else a[index] for a in self._fields[1:]))
 
     @property
     def _fields(self) -> tuple[Any, ...]:

@@ -13,6 +13,7 @@ one subspace to the next is smooth.
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import ndimage, special
@@ -96,7 +97,11 @@ def _by_windows(
                 modes = factor.reshape(-1, *map(len, tables))
                 for table in [tables[0][:, lines], *tables[1:]]:
                     modes = np.tensordot(modes, table, (1, 0))
-                place = (..., slice(first.start + lines.start, first.start + lines.stop), *rest)
+                place: Any = (
+                    ...,
+                    slice(first.start + lines.start, first.start + lines.stop),
+                    *rest,
+                )
                 left = values[place] - np.tensordot(whitened, modes, 1)
                 known = np.einsum("i...,i...->...", modes, modes) / windows.densest
                 both = [known, np.mean(left**2, axis=0)] * outer([shares[0][lines], *shares[1:]])
@@ -154,5 +159,5 @@ def estimate_variance(
         estimate += better * (local - estimate)
     total, near = estimate.sum(axis=0), _near_data(system, grid)
     error = np.sqrt(np.mean((estimate[1][near] / total[near]) ** 2) / (2 * count))
-    part = VariancePart((fine,), grid.series(total) * noise)
-    return VarianceSeries([part], 0.01 * noise * float(total[near].min()), float(error))
+    parts = [VariancePart((fine,), grid.series(total) * noise)]
+    return VarianceSeries(parts, 0.01 * noise * float(total[near].min()), float(error))

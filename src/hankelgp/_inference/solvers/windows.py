@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -67,7 +68,7 @@ class Windows:
     ) -> None:
         term = system.terms[0]
         self.shape, self.full_shape = shape, shape_of(term)
-        self.crop = (..., *(slice(m) for m in shape))
+        self.crop: Any = (..., *(slice(m) for m in shape))
         self.nodes = []  # per axis, (windows, edge)
         self.members = np.zeros((1, 1), np.int32)  # (windows, width): flat node numbers
         for m in shape:
@@ -83,10 +84,10 @@ class Windows:
         self.densest = float(data[tuple(slice(m, None) for m in shape)].max())
         precisions = 1 / (root.reshape(self.full_shape)[self.crop] ** 2 * self.densest + floor)
         self.gain = np.sqrt(precisions).astype(np.float32)
-        self.tables = data / self.densest, nodal.diagonal_table(precisions)
+        self.tables: tuple[Array, ...] = data / self.densest, nodal.diagonal_table(precisions)
 
     def to_nodes(self, residuals: Array) -> Array:
-        """Right-hand sides of A, (k, M), to those of the blocks, (k, nodes), in single precision."""
+        """Right-hand sides of A, (k, M), to the blocks', (k, nodes), in single precision."""
         tensors = np.multiply(
             residuals.reshape(-1, *self.full_shape)[self.crop], self.gain, dtype=np.float32
         )
