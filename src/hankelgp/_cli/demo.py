@@ -16,11 +16,12 @@ def _terrain() -> pl.DataFrame:
     west, north, step = (float(sample[key]) for key in ("xmin", "ymin", "dx"))  # type: ignore[index]
     # Wandering lines about 450 m apart, and a few ties across them.
     lines = np.rint(rows + 2 * np.sin(columns / 23 + rows / 40)) % 5 == 0
+    altimeter_error = np.random.default_rng(0).normal(0, 5, heights.shape)
     return pl.DataFrame(
         {
             "lon": (west + (columns + 0.5) * step).ravel(),
             "lat": (north - (rows + 0.5) * step).ravel(),
-            "elevation_m": heights.ravel(),
+            "elevation_m": (heights + altimeter_error).round(1).ravel(),
             "surveyed": (lines | (columns % 40 == 20)).ravel(),
         }
     )

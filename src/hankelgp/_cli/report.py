@@ -130,9 +130,8 @@ class _Report:
 
 def _with_error(value: float, error: float | None) -> str:
     def short(x: float, digits: int) -> str:
-        return (
-            f"{float(f'{x:.{digits}g}'):,.0f}" if 10**digits <= abs(x) < 1e9 else f"{x:.{digits}g}"
-        )
+        x = float(f"{x:.{digits}g}")
+        return f"{x:,.0f}" if 10**digits <= abs(x) < 1e9 else f"{x:.{digits}g}"
 
     digits = 6 if error and abs(value) > 1000 * error else 4
     return short(value, digits) + (f" ± {short(error, 2)}" if error else "")

@@ -42,6 +42,8 @@ from .system import System, Trend
 WARNING_LEVEL = 0.15
 #: A basis this small is cheap enough to compare kernels on all the rows.
 _CHOICE_SIZE = 900
+#: Up to this size the dense solver learns quickly, and can check each step it takes.
+_LEARNING_SIZE = 1800
 _MAX_PASSES = 6
 
 
@@ -75,7 +77,7 @@ def _budget(job: Job, terms: Sequence[Term], tally: Tally) -> Budget:
 
 
 def _first_plan(
-    job: Job,
+    budget: Budget,
     survey: Survey,
     columns: Columns,
     scales: Scales,
@@ -84,7 +86,6 @@ def _first_plan(
 ) -> list[Term]:
     """A plan from the survey alone, with the crowding of a few of its rows."""
     tally, terms = survey.tally, skeleton(point.kernel, survey.tally, scales)
-    budget = _budget(job, terms, tally)
     terms = plan(_spectra(point, terms, tally, scales, [1.0] * len(terms)), budget, headroom)
     some = InMemory(replace(survey.sample[:: len(survey.sample) // 30_000 + 1], y=None))
     plain = replace(columns, trend=None)
@@ -145,7 +146,7 @@ def _learn(
     for axis in summary.basis._axes:
         if not axis.wraps:
             shortest[axis.column] = min(shortest[axis.column], axis.width / axis.size / 2)
-            longest[axis.column] = max(longest[axis.column], axis.width)
+            longest[axis.column] = np.clip(axis.width, *[1, 10] * scales.extent[[axis.column]])
     model = Model(system, prior, scales, True)
     if not is_fixed(point.noise_bounds):
         # Noise far below the tail is on a plateau of its logarithm.
@@ -205,9 +206,9 @@ def _conclude(job: Job, system: System, scales: Scales, guess: Guess) -> Fit:
         shortest = ", ".join(f"{2 * np.pi / e:.3g}" for s in spectra for e in band_edges(s.term))
         job.warn(
             f"the basis of {int(active.sum()):,} functions cannot resolve wavelengths below "
-            f"{shortest} (per axis), where the data still holds signal. That part is treated as "
-            f"noise, which moves the mean by about {error:.2g} standard deviations near the data; "
-            "raise max_basis_size, or fit a smaller region."
+            f"{shortest} (per axis; dates in seconds), where the data still holds signal. That "
+            f"part is treated as noise, which moves the mean by about {error:.2g} standard "
+            "deviations near the data; raise max_basis_size, or fit a smaller region."
         )
     if share < 0.5 and any(map(walls_show, spectra)) and not exact:
         job.warn(
@@ -240,11 +241,15 @@ def fit_automatic(job: Job, source: Source, columns: Columns, headroom: float = 
     require_solver(settings.solver, tuple(terms), vector)
     job.warn_of_wild_rows(survey, inputs, source.place)
     choosing = settings.kernel is None and not additive and scales.informative
+    budget = whole_budget = _budget(job, terms, tally)
     with job.stage("hyperparameters"):
-        pilot = Pilot(job, survey, trend, scales, start, choosing, _budget(job, terms, tally).most)
+        pilot = Pilot(job, survey, trend, scales, start, choosing, budget.most)
         guess = pilot.guess()
+        if survey.complete and not guess.final:
+            # Another pass costs little, so wide margins can wait until the scales are known.
+            budget = replace(budget, for_margins=min(budget.for_margins, _LEARNING_SIZE))
         spare = headroom * (1.0 if guess.final else 1.15)
-        terms = _first_plan(job, survey, columns, scales, guess.learned.point, spare)
+        terms = _first_plan(budget, survey, columns, scales, guess.learned.point, spare)
         if (
             not guess.final
             and guess.learned.relative_errors
@@ -252,7 +257,7 @@ def fit_automatic(job: Job, source: Source, columns: Columns, headroom: float = 
         ):
             # The fit will be long, and the choice of kernel cannot be revisited at its size.
             guess = replace(guess, learned=pilot.on_blocks(guess.learned.point))
-            terms = _first_plan(job, survey, columns, scales, guess.learned.point, spare)
+            terms = _first_plan(budget, survey, columns, scales, guess.learned.point, spare)
         elif (
             (choosing or _is_weak(guess.learned.point, scales))
             and not guess.final
@@ -261,24 +266,25 @@ def fit_automatic(job: Job, source: Source, columns: Columns, headroom: float = 
         ):
             # Room for a rougher or shorter kernel to show its worth.
             spare *= (2 * _CHOICE_SIZE / size) ** (1 / len(inputs))
-            terms = _first_plan(job, survey, columns, scales, guess.learned.point, spare)
+            terms = _first_plan(budget, survey, columns, scales, guess.learned.point, spare)
     first, n_steps = guess.learned, guess.learned.n_steps * guess.final
     # On few rows the noise can be so low that the NUFFT's 1e-12 would show.
     method = "direct" if tally.n_rows <= 500 and len(inputs) > 2 else "auto"
-    for _ in range(_MAX_PASSES):
+
+    def summarize(terms: Sequence[Term]) -> System:
         basis = from_terms(terms)
         with job.stage("summarize", f"{basis.n_functions:,} functions"):
-            system = job.system(source.summarize(basis, columns, method))
+            return job.system(source.summarize(basis, columns, method))
+
+    for _ in range(_MAX_PASSES):
+        system = summarize(terms)
         if guess.final:
             break
         with job.stage("hyperparameters"):
             learned = _learn(job, system, scales, guess.learned.point, choosing)
         n_steps += learned.n_steps
         guess = replace(guess, learned=replace(learned, n_steps=n_steps))
-        spectra, budget = (
-            _spectra_on(system.summary, learned.point, scales),
-            _budget(job, terms, tally),
-        )
+        spectra = _spectra_on(system.summary, learned.point, scales)
         if not _falls_short(spectra, plan(spectra, budget)):
             break
         terms = plan(spectra, budget, 1.2 * headroom)
@@ -289,6 +295,10 @@ def fit_automatic(job: Job, source: Source, columns: Columns, headroom: float = 
             first.point, guess.learned.point
         ):
             guess = replace(guess, learned=first)
+    if budget != whole_budget:
+        spectra = _spectra_on(system.summary, guess.learned.point, scales)
+        if _falls_short(spectra, terms := plan(spectra, whole_budget, headroom)):
+            system = summarize(terms)
     return _conclude(job, system, scales, guess)
 
 

@@ -154,7 +154,8 @@ def learn(
         if gain < 0.25 * promised:
             radius = length / (2 if gain > 0 else 3)
         elif gain > 0.6 * promised:
-            radius = min(max(radius, 2 * length), 4.0)
+            # Gradients alone cannot judge a very long step.
+            radius = min(max(radius, 2 * length), 2.0 if np.isnan(trial.value) else 4.0)
         if gain > 0:
             theta, current = moved, trial
         if on_step:

@@ -188,16 +188,27 @@ class IterativeFactor(Factor):
         low, high = self._run(self.product(start.astype(self._rough)), relative=1e-4).spectrum
         return 0.9 * low, 1.05 * high
 
-    def _standard_draws(self, generators: Sequence[np.random.Generator]) -> Array:
-        """From N(0, A⁻¹): if s is from N(0, C), then (CA)^(-1/2) s is."""
-        return inverse_square_root(
-            lambda v: self.preconditioner(self.product(v)),
-            self.preconditioner.sample(generators).astype(self._rough),
-            *self.spectrum,
+    def _standard_draws(self, generators: Sequence[np.random.Generator]) -> tuple[Array, Array]:
+        """x from N(0, A⁻¹), and Ax. If s is from N(0, C), then (CA)^(-1/2) s is such an x."""
+        starts, size = self.preconditioner.sample(generators).astype(self._rough), len(self.root)
+        for _ in range(4):
+            with np.errstate(over="ignore", invalid="ignore"):
+                draws = inverse_square_root(
+                    lambda v: self.preconditioner(self.product(v)), starts, *self.spectrum
+                )
+                images = self.product(draws)
+                # xᵀAx is χ² with M degrees of freedom, unless the series met an eigenvalue above
+                # its range and diverged.
+                if np.max(np.sum(draws * images, axis=1)) < 1.05 * size + 10 * math.sqrt(size):
+                    return draws, images
+            starts, self.spectrum = starts.astype(float), (self.spectrum[0], 2 * self.spectrum[1])
+        raise ValueError(
+            "the model is too ill-conditioned for the iterative solver to sample it; "
+            'raise noise_variance, or use solver="dense" on a smaller basis.'
         )
 
     def sample(self, generators: Sequence[np.random.Generator]) -> Array:
-        return self._standard_draws(generators) * np.sqrt(self.variances)
+        return self._standard_draws(generators)[0] * np.sqrt(self.variances)
 
     def variance(self, pieces: Sequence[Piece]) -> VarianceSeries:
         if len(pieces) > 1 or pieces[0].matrix is not None:
@@ -210,7 +221,7 @@ class IterativeFactor(Factor):
         def draw(count: int) -> tuple[Array, Array]:
             nonlocal drawn
             self.solver.progress("variance", f"{drawn} samples")
-            samples, drawn = self._standard_draws(rng.spawn(count)), drawn + count
-            return samples, self.product(samples)
+            drawn += count
+            return self._standard_draws(rng.spawn(count))
 
         return estimate_variance(self.system, self.root, self.noise, draw)

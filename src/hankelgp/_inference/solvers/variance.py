@@ -51,15 +51,19 @@ def _cores(
     axis: Axis, t: Array, nodes: Array, size: int, fade: float
 ) -> list[tuple[slice, Array, Array]]:
     """Along one axis, each window's part of the grid, its share there, and its functions."""
-    centres = nodes.mean(axis=1) + 1
-    beyond = t * (size + 1) - (centres[1:] + centres[:-1])[:, None] / 2
-    ramps = (1 + special.erf(2.5 * np.clip(2 * beyond / fade, -1, 1)) / special.erf(2.5)) / 2
+    centres, position = nodes.mean(axis=1) + 1, t * (size + 1)
+    borders = np.r_[-np.inf, (centres[1:] + centres[:-1]) / 2, np.inf]
+    starts, stops = (
+        np.searchsorted(position, ends)
+        for ends in (borders[:-1] - fade / 2, borders[1:] + fade / 2)
+    )
     cores = []
-    for own, rising, falling in zip(nodes, [1, *ramps], [*ramps, 0], strict=True):
-        share = rising - falling + np.zeros(len(t))
-        (inside,) = np.nonzero(share > 0)
-        part = slice(inside[0], inside[-1] + 1)
-        cores.append((part, share[part], _cardinal_functions(axis, size, own, t[part])))
+    for index, part in enumerate(map(slice, starts, stops)):
+        beyond = np.clip(2 * (position[part] - borders[index : index + 2, None]) / fade, -1, 1)
+        rising, falling = special.erf(2.5 * beyond) / (2 * special.erf(2.5))
+        cores.append(
+            (part, rising - falling, _cardinal_functions(axis, size, nodes[index], t[part]))
+        )
     return cores
 
 
