@@ -18,7 +18,7 @@ _ACCUMULATORS: dict[str, Any] = {
     "nufft": nufft.NufftSums,
     "tiled": TiledSums,
 }
-_CACHED_ROWS = 2**15  # a chunk that stays in cache from its checks to its sums
+_CACHED_ROWS = 2**16  # a chunk that stays in cache from its checks to its sums
 _NUFFT_VALUES = 2**22  # FINUFFT has its own threads, and pays for an FFT with every chunk
 
 

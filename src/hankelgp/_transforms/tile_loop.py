@@ -5,11 +5,17 @@ from typing import Any
 
 import numba
 import numpy as np
+from llvmlite import ir
+from numba.extending import intrinsic
 
 from .._base.types import Array
+from .requests import TILE_DEPTH as DEPTH
+
+# The compiler takes DEPTH as a constant, and can then see that the rows of a table do not overlap.
+_BATCH = 456  # not a power of two, whose rows would share cache sets
 
 
-def _compiled(function: Callable[..., None]) -> Any:
+def _compiled(function: Callable[..., Any]) -> Any:
     options: dict[str, Any] = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -17,49 +23,102 @@ def _compiled(function: Callable[..., None]) -> Any:
         return numba.njit(**options)(function)
 
 
+@intrinsic
+def _prefetch(_context: Any, array: Any, index: Any) -> Any:
+    """Start loading `array.flat[index]` into the second-level cache, for writing."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address = builder.bitcast(builder.gep(data, [arguments[1]]), ir.IntType(8).as_pointer())
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, word(1), word(2), word(1)])
+        return context.get_dummy_value()
+
+    return numba.void(array, numba.intp), generate
+
+
 @_compiled
 def _recur(table: Array, twice: Array, order: int) -> None:
-    """Overwrite rows 1..order-1 of `table` with T_k(s) times its row 0; `twice` is 2s."""
-    for n in range(len(twice)):
-        table[1, n] = 0.5 * twice[n] * table[0, n]
-    for k in range(2, order):
-        new, last, before = table[k], table[k - 1], table[k - 2]
-        for n in range(len(twice)):
-            new[n] = twice[n] * last[n] - before[n]
+    """Overwrite rows 1..order-1 of the flat `table` with T_k(s) times its row 0.
+
+    `twice` is 2s, and `order` a multiple of 4.
+    """
+    for n in range(DEPTH):
+        x, a = twice[n], table[n]
+        b = 0.5 * x * a
+        c = x * b - a
+        table[n + DEPTH], table[n + 2 * DEPTH], table[n + 3 * DEPTH] = b, c, x * c - b
+    for k in range(2, order - 2, 4):
+        rows = table[k * DEPTH :]
+        for n in range(DEPTH):
+            x, last = twice[n], rows[n + DEPTH]
+            a = x * last - rows[n]
+            b = x * a - last
+            c = x * b - a
+            rows[n + 2 * DEPTH], rows[n + 3 * DEPTH] = a, b
+            rows[n + 4 * DEPTH], rows[n + 5 * DEPTH] = c, x * c - b
 
 
 @_compiled
-def _flush(
-    queue: Array, count: int, ndim: int, orders: Array, moments: Array, work: Array, out: Array
-) -> None:
-    """Add the first `count` points of one queue to its tile's `moments`.
-
-    Overwrites `work`, (3, max order, depth), and `out`, (max order², ).
-    """
-    depth = work.shape[2]
-    width = ndim + len(orders)
-    left, right, twice = work[0], work[1], work[2]
-    for n in range(count):
-        twice[0, n] = queue[n * width]
-        twice[1, n] = queue[n * width + ndim - 1]
-        right[0, n] = 1.0
-    _recur(right, twice[1], orders.max())
+def _flush(queue: Array, ndim: int, orders: Array, moments: Array, work: Array) -> None:
+    """Add the points of a full queue to its tile's `moments`. Overwrites `work`."""
+    for k in range(0, len(moments), 8):
+        _prefetch(moments, k)
+    left, right, columns, out = work[0], work[1], work[2], work[3]
+    for group in range((ndim + len(orders) + 3) // 4):
+        target, source = columns[4 * DEPTH * group :], queue[4 * DEPTH * group :]
+        for n in range(DEPTH):
+            for k in range(4):
+                target[k * DEPTH + n] = source[4 * n + k]
+    _recur(right, columns[(ndim - 1) * DEPTH :], orders.max())
     start = 0
-    for row in range(len(orders)):
-        order = orders[row]
-        for n in range(count):
-            left[0, n] = queue[n * width + ndim + row]
-        for n in range(count, depth):
-            left[0, n] = 0.0
-        lines = 1
+    for row, order in enumerate(orders):
+        values = columns[(ndim + row) * DEPTH :]
+        lines, table = 1, values
         if ndim == 2:
-            lines = order
-            _recur(left, twice[0], order)
-        np.dot(left[:lines], right[:order].T, out[: lines * order].reshape(lines, order))
-        target = moments[start : start + lines * order]
+            for n in range(DEPTH):
+                left[n] = values[n]
+            lines, table = order, left
+            _recur(left, columns, order)
+        np.dot(
+            table[: lines * DEPTH].reshape(lines, DEPTH),
+            right[: order * DEPTH].reshape(order, DEPTH).T,
+            out[: lines * order].reshape(lines, order),
+        )
+        target = moments[start:]
         for k in range(lines * order):
             target[k] += out[k]
         start += lines * order
+
+
+@_compiled
+def _locate(t: Array, count: int, tiles: Array, twice: Array) -> None:
+    """Append an axis of `count` tiles to the numbers `tiles`, and give 2s within each."""
+    for n in range(len(tiles)):
+        position = t[n] * count
+        index = max(0.0, min(np.floor(position), count - 1.0))
+        tiles[n] = tiles[n] * count + np.int32(index)
+        twice[n] = 4.0 * (position - index) - 2.0
+
+
+@_compiled
+def _enqueue(tiles: Array, columns: Array, start: int, queues: Array, waiting: Array) -> int:
+    """Queue the points from `start` on. Stops at the first that fills a queue, and returns it."""
+    # Unsigned indices spare the test for negative ones.
+    for n in range(np.uint64(start), np.uint64(len(tiles))):
+        tile = tiles[n]
+        slot = 4 * waiting[tile]
+        _prefetch(queues, np.int64(tile) * queues.shape[1] + slot + 8)
+        for k in range(4):
+            queues[tile, np.uint64(slot + k)] = columns[k, n]
+        for k in range(4, len(columns)):
+            queues[tile, np.uint64(slot + k // 4 * 4 * DEPTH + k % 4)] = columns[k, n]
+        waiting[tile] += 1
+        if waiting[tile] == DEPTH:
+            return np.int64(n)
+    return len(tiles)
 
 
 @_compiled
@@ -67,49 +126,48 @@ def push(
     first: Array,
     second: Array,
     values: Array,
-    first_tiles: int,
-    second_tiles: int,
+    shape: Array,
     orders: Array,
-    depth: int,
     queues: Array,
     waiting: Array,
     moments: Array,
-    drain: bool,
+    work: Array,
 ) -> None:
-    """Queue points by tile, and turn each full queue (each queue, if `drain`) into moments.
+    """Queue points by tile, and turn each full queue into moments.
 
-    first, second : (n,) coordinates in [0, 1]; `second_tiles` is 0 in one dimension
+    first, second : (n,) coordinates in [0, 1]; shape : (ndim,) tiles per axis
     values : (rows, n); orders : (rows,) Chebyshev terms per axis for each row
-    queues : (tiles, ≥ depth × (ndim + rows)); waiting : (tiles,); both overwritten
-    moments : (tiles, Σ orders^ndim), added to
+    queues : (tiles, ≥ groups × DEPTH × 4), a point's coordinates and values in groups of four
+    waiting : (tiles,) points in each queue; moments : (tiles, Σ orders^ndim), added to
+    work : (4, ≥ DEPTH × max(orders, 4 groups)), with ones at the start of its second row
     """
-    ndim = 2 if second_tiles else 1
-    width = ndim + len(orders)
-    work = np.zeros((3, orders.max(), depth))
-    out = np.empty(orders.max() ** 2)
-    for n in range(len(first)):
-        a = first[n] * first_tiles
-        i = max(0, min(int(a), first_tiles - 1))
-        tile, b = np.uint64(i), 4.0 * (a - i) - 2.0
-        a = b
-        if second_tiles:
-            b = second[n] * second_tiles
-            j = max(0, min(int(b), second_tiles - 1))
-            tile, b = np.uint64(i * second_tiles + j), 4.0 * (b - j) - 2.0
-        count = waiting[tile]
-        slot = count * width
-        queues[tile, np.uint64(slot)] = a
-        queues[tile, np.uint64(slot + ndim - 1)] = b
+    ndim = len(shape)
+    numbers, columns = np.empty(_BATCH, np.uint32), np.zeros((max(ndim + len(orders), 4), _BATCH))
+    for begin in range(0, len(first), _BATCH):
+        tiles = numbers[: len(first) - begin]
+        tiles[:] = 0
+        for d in range(ndim):
+            _locate((second if d else first)[begin:], shape[d], tiles, columns[d])
         for row in range(len(orders)):
-            queues[tile, np.uint64(slot + ndim + row)] = values[row, n]
-        waiting[tile] = count + 1
-        if count + 1 == depth:
-            _flush(queues[tile], depth, ndim, orders, moments[tile], work, out)
+            target, source = columns[ndim + row], values[row, begin:]
+            for n in range(len(tiles)):
+                target[n] = source[n]
+        last = _enqueue(tiles, columns, np.int64(0), queues, waiting)
+        while last < len(tiles):
+            tile = tiles[last]
+            _flush(queues[tile], ndim, orders, moments[tile], work)
             waiting[tile] = 0
-    if drain:
-        for index in range(len(waiting)):
-            if waiting[index]:
-                _flush(
-                    queues[index], np.int64(waiting[index]), ndim, orders, moments[index], work, out
-                )
-                waiting[index] = 0
+            last = _enqueue(tiles, columns, last + 1, queues, waiting)
+
+
+@_compiled
+def drain(
+    ndim: int, orders: Array, queues: Array, waiting: Array, moments: Array, work: Array
+) -> None:
+    """Fill each queue with points of no weight, and flush it."""
+    for tile in range(len(waiting)):
+        if waiting[tile]:
+            for start in range(0, queues.shape[1], 4 * DEPTH):
+                queues[tile, start + 4 * waiting[tile] : start + 4 * DEPTH] = 0
+            _flush(queues[tile], ndim, orders, moments[tile], work)
+            waiting[tile] = 0

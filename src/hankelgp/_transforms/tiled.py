@@ -6,7 +6,8 @@ moments are contracted with each function's interpolation coefficients, axis by 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -14,12 +15,12 @@ from scipy import fft
 
 from .._base.checks import require_memory
 from .._base.tensors import along
+from .._base.threads import chunks, parallel_map
 from .._base.types import Array
 from .._bases.functions import Functions, Waves
-from .requests import Request
+from .requests import TILE_DEPTH, Request
 
-_ERROR = 2e-14  # of one function on one axis, relative to its amplitude
-_DEPTH = 128  # points that wait in a tile's queue for their matrix product
+_ERROR = 3.5e-14  # of one function on one axis, relative to its amplitude
 _DENSE_ENTRIES = 2**20  # past this, contract with an FFT over the tiles
 
 
@@ -43,7 +44,7 @@ def _coefficients(functions: Functions, tiles: int, order: int) -> Array:
     """Each function's Chebyshev coefficients on each tile, (tiles, order, count)."""
     nodes, matrix = _nodes(order)
     t = (np.arange(tiles)[:, None] + (nodes + 1) / 2) / tiles
-    return matrix @ functions.values(t.ravel()).reshape(tiles, order, -1)
+    return matrix @ functions.table(t.ravel()).T.reshape(tiles, order, -1)
 
 
 def _tiles_needed(functions: Functions, order: int) -> int:
@@ -85,15 +86,20 @@ class Tiling:
             self.orders[row] = max(self.orders[row], next(enough, order))
         self.offsets = np.r_[0, np.cumsum(self.orders**ndim)]
         self.n_moments = math.prod(self.tiles) * int(self.offsets[-1])
-        self.n_bytes = 8 * (self.n_moments + math.prod(self.tiles) * _DEPTH * (ndim + n_rows))
+        self.width = 4 * math.ceil((ndim + n_rows) / 4)  # of a point in a queue
+        self.n_bytes = 8 * (self.n_moments + math.prod(self.tiles) * TILE_DEPTH * self.width)
 
 
-def _contract(functions: Functions, moments: Array) -> Array:
-    """Moments (tiles, order, ...) to sums of the functions, (..., count)."""
+def _contraction(functions: Functions, tiles: int, order: int) -> Callable[[Array], Array]:
+    """The map from moments (tiles, order, ...) to sums of the functions, (..., count)."""
+    if isinstance(functions, Waves) and tiles * order * functions.count > _DENSE_ENTRIES:
+        return partial(_contract_by_fft, functions)
+    matrix = _coefficients(functions, tiles, order).reshape(tiles * order, -1)
+    return lambda m: (m.reshape(len(matrix), -1).T @ matrix).reshape(*m.shape[2:], -1)
+
+
+def _contract_by_fft(functions: Waves, moments: Array) -> Array:
     tiles, order, *rest = moments.shape
-    if not isinstance(functions, Waves) or tiles * order * functions.count <= _DENSE_ENTRIES:
-        matrix = _coefficients(functions, tiles, order).reshape(tiles * order, -1)
-        return (moments.reshape(tiles * order, -1).T @ matrix).reshape(*rest, -1)
     # exp(ihθ) on a tile is a phase times a shape that all tiles share: an FFT over tiles.
     period = round(2 * np.pi / functions.turn) * tiles
     harmonics = np.arange(-functions.highest, functions.highest + 1)
@@ -106,50 +112,65 @@ def _contract(functions: Functions, moments: Array) -> Array:
     return sums.real if functions.real and not np.iscomplexobj(moments) else sums
 
 
+def _aligned(shape: tuple[int, int]) -> Array:
+    """Zeros that start on a cache line."""
+    memory = np.zeros(math.prod(shape) + 8)
+    return memory[-memory.ctypes.data // 8 % 8 :][: math.prod(shape)].reshape(shape)
+
+
 class TiledSums:
     def __init__(self, requests: Sequence[Request]) -> None:
         self.requests, self.tiling = requests, Tiling(requests)
         require_memory(4 * self.tiling.n_bytes, "the tiles", 'use method="nufft"')
-        n_tiles, ndim = math.prod(self.tiling.tiles), len(self.tiling.tiles)
-        self.moments = np.zeros((n_tiles, self.tiling.offsets[-1]))
+        tiles, orders = self.tiling.tiles, self.tiling.orders
+        n_tiles, width = math.prod(tiles), self.tiling.width
+        moments = _aligned((n_tiles, self.tiling.offsets[-1]))
         # The odd length keeps the heads of the queues from sharing a few cache sets.
-        self.queues = np.empty((n_tiles, _DEPTH * (ndim + len(self.tiling.orders)) + 8))
-        self.waiting = np.zeros(n_tiles, np.int32)
+        queues = _aligned((n_tiles, TILE_DEPTH * width + 8))
+        work = _aligned((4, TILE_DEPTH * max(orders.max(), width) + 8))
+        work[1, :TILE_DEPTH] = 1
+        self.state = orders, queues, np.zeros(n_tiles, np.int32), moments, work
+        self.shares = [moments]  # and those of other threads, once merged
 
-    def add(self, coordinates: Sequence[Array], values: Array, drain: bool = False) -> None:
+    def add(self, coordinates: Sequence[Array], values: Array) -> None:
         from .tile_loop import push
 
-        tiles = self.tiling.tiles
-        push(
-            np.ascontiguousarray(coordinates[0]),
-            np.ascontiguousarray(coordinates[-1]),
-            np.ascontiguousarray(values),
-            tiles[0],
-            tiles[1] if len(tiles) == 2 else 0,
-            self.tiling.orders,
-            _DEPTH,
-            self.queues,
-            self.waiting,
-            self.moments,
-            drain,
-        )
+        rows = map(np.ascontiguousarray, (coordinates[0], coordinates[-1], values))
+        push(*rows, np.array(self.tiling.tiles), *self.state)
 
     def drain(self) -> None:
         """Empty the queues into the moments."""
-        self.add([np.empty(0)], np.empty((len(self.tiling.orders), 0)), drain=True)
+        from .tile_loop import drain
+
+        drain(len(self.tiling.tiles), *self.state)
 
     def merge(self, other: Self) -> None:
-        self.moments += other.moments
+        self.shares += other.shares
 
     def finish(self) -> list[Array]:
-        tiles, offsets = self.tiling.tiles, self.tiling.offsets
-        results = []
-        for row, functions in self.requests:
-            sums = self.moments[:, offsets[row] : offsets[row + 1]]
-            sums = sums.reshape(*tiles, *[self.tiling.orders[row]] * len(tiles))
-            if len(tiles) == 2:
-                sums = sums.swapaxes(1, 2)
-            for f in functions:
-                sums = _contract(f, sums)
-            results.append(sums)
-        return results
+        rows = {row: self._finish_row(row) for row in {r.row for r in self.requests}}
+        return [rows[request.row].pop(0) for request in self.requests]
+
+    def _finish_row(self, row: int) -> list[Array]:
+        tiles, order = self.tiling.tiles, int(self.tiling.orders[row])
+        own = slice(*self.tiling.offsets[row : row + 2])
+        maps = [
+            [_contraction(f, count, order) for f, count in zip(r.functions, tiles, strict=True)]
+            for r in self.requests
+            if r.row == row
+        ]
+
+        def gather(part: slice) -> Array:
+            first, *rest = (share.reshape(*tiles, -1)[part, ..., own] for share in self.shares)
+            return sum(rest, first)
+
+        def strip(part: slice) -> list[Array]:
+            """A few lines of tiles, small enough to stay in cache, along the second axis."""
+            moments = gather(part).reshape(-1, tiles[1], order, order).transpose(1, 3, 0, 2).copy()
+            return [second(moments) for _, second in maps]
+
+        if len(tiles) == 1:
+            return [only(gather(slice(None))) for (only,) in maps]
+        length = max(2**17 // (tiles[1] * order**2), 1)
+        strips = zip(*parallel_map(strip, chunks(tiles[0], length)), strict=True)
+        return [first(np.concatenate(s)).T for (first, _), s in zip(maps, strips, strict=True)]
