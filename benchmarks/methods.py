@@ -1,7 +1,7 @@
 """How far method="auto" is from the quickest method, over N, M and D.
 
-Auto is charged the time measured for the method that it picks. A method is left out once it has
-fallen far behind on fewer rows, or is predicted to be hopeless.
+Auto is charged the time measured for the method that it picks. A method predicted to take over
+four times as long is left out.
 """
 
 import itertools
@@ -15,21 +15,26 @@ from hankelgp._bases.axis import features_of, generators_of
 from hankelgp._transforms import cost
 from hankelgp._transforms.requests import Request
 
-LONGEST = 4  # seconds; a cell predicted to take longer by every method is timed on fewer rows
+LONGEST = 8  # seconds; a cell predicted to take longer by every method is left out
 
 
-def _seconds(basis, X, y, method):
-    times = []
-    while sum(times) < 0.1 or (len(times) < 2 and sum(times) < 2):
-        start = time.perf_counter()
-        hg.summarize(basis, X, y, method=method)
-        times.append(time.perf_counter() - start)
-    return min(times)
+def _seconds(basis, X, y, methods):
+    """Each method's best time, taking turns."""
+    times = {method: [] for method in methods}
+    for _ in range(7):
+        for method, values in times.items():
+            start = time.perf_counter()
+            hg.summarize(basis, X, y, method=method)
+            values.append(time.perf_counter() - start)
+        if sum(map(sum, times.values())) > 1.5 or len(times) == 1:
+            break
+    return {method: min(values) for method, values in times.items()}
 
 
 def sweep():
     rng, ratios = np.random.default_rng(0), []
-    hg.summarize(hg.SineBasis([(0, 1)], 4), [[0.5]], method="tiled")
+    for ndim, method in itertools.product((1, 3), ("tiled", "nufft")):
+        hg.summarize(hg.SineBasis([(0, 1)] * ndim, 4), [[0.5] * ndim], method=method)
     heading("D", "M", "N", "direct, ms", "nufft, ms", "tiled, ms", "auto", "Over the best")
     for ndim, size in itertools.product((1, 2, 3, 4), (10**2, 10**3, 10**4, 10**5)):
         basis = hg.SineBasis([(0, 1)] * ndim, round(size ** (1 / ndim)))
@@ -44,8 +49,8 @@ def sweep():
             if min(predicted.values()) > LONGEST * 1e9:
                 break
             X, y, picked = rng.random((n, ndim)), rng.normal(size=n), cost.quickest(requests, n)
-            worth = [m for m in predicted if predicted[m] < max(5 * predicted[picked], 3e7)]
-            times = {method: _seconds(basis, X, y, method) for method in worth}
+            worth = [m for m in predicted if predicted[m] < max(4 * predicted[picked], 3e7)]
+            times = _seconds(basis, X, y, worth)
             ratios.append(times[picked] / min(times.values()))
             cells = (
                 figure(times[m] * 1e3) if m in times else "" for m in ("direct", "nufft", "tiled")

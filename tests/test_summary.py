@@ -54,7 +54,7 @@ def close(actual, expected, tolerance=1e-11):
 
 
 def methods(mix):
-    return ["direct"] + ["nufft"] * bool(set(mix) - set("pu")) + ["tiled"] * (len(mix) < 3)
+    return ["direct"] + ["nufft"] * bool(set(mix) - set("pu")) + ["tiled"] * (len(mix) < 4)
 
 
 @pytest.mark.parametrize(("mix", "method"), [(m, k) for m in MIXES for k in methods(m)])
@@ -109,7 +109,13 @@ def test_sum_of_bases(mix, rng):
 
 @pytest.mark.parametrize(
     ("family", "size", "n"),
-    [("s", (80, 80), 20_000), ("s", (1000,), 50_000), ("f", (1001,), 50_000), ("c", (40, 9), 999)],
+    [
+        ("s", (80, 80), 20_000),
+        ("s", (1000,), 50_000),
+        ("f", (1001,), 50_000),
+        ("c", (40, 9), 999),
+        ("s", (14, 9, 12), 9000),
+    ],
 )
 @pytest.mark.parametrize("clustered", [False, True])
 def test_tiled_is_within_1e13_of_direct(family, size, n, clustered, rng):

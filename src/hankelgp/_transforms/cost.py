@@ -1,14 +1,17 @@
-"""Which method is quickest. Times are in nanoseconds, fitted by benchmarks/methods.py."""
+"""Which method is quickest.
+
+Times are in nanoseconds on two cores, fitted to timings such as benchmarks/methods.py prints.
+All three methods share their work among the cores, so the ranking carries over to more.
+"""
 
 import math
 import sys
 from collections.abc import Sequence
 
-from .._base.threads import thread_count
-from .._bases.functions import Waves
 from .nufft import Layout
 from .requests import Request
-from .tiled import Tiling
+from .tiled import SORTED_ROWS
+from .tiling import Tiling
 
 #: Importing Numba takes about half a second, which a job below this size would not win back.
 _LARGE_JOB = 400_000
@@ -20,9 +23,9 @@ def _direct(requests: Sequence[Request], n: int) -> float:
     for request in requests:
         shape, size = request.shape, math.prod(request.shape)
         tables = min(math.prod(shape[:c]) + math.prod(shape[c:]) for c in range(len(shape)))
-        per_point = 45 * len(shape) + 2.2 * sum(shape) + 0.8 * tables + 0.045 * size
-        cost += 6e4 * len(shape) + 1.5 * size + n * per_point * (1 if request.real else 2.5)
-    return cost / thread_count() ** 0.8 if cost > 2e6 else cost
+        per_point = 26 * len(shape) + 0.7 * sum(shape) + 1.6 * tables + 0.029 * size
+        cost += 2.3e5 + 3 * size + n * per_point * (1 if request.real else 2.5)
+    return cost
 
 
 def _nufft(requests: Sequence[Request], n: int) -> float:
@@ -32,24 +35,26 @@ def _nufft(requests: Sequence[Request], n: int) -> float:
     rows = {(row, *(f[d] for d in layout.outer)): layout.n_outer(f) for row, f in requests}
     calls, ndim = math.ceil(sum(rows.values()) / 2), len(layout.inner)
     grid = math.prod(max(2 * modes, 32) for modes in layout.modes)
-    work = n * (45, 170, 1200)[ndim - 1] + grid * (60, 28, 20)[ndim - 1]
-    return 5e5 + calls * (3e5 * ndim + work / thread_count() ** 0.8)
+    fixed, per_node, per_point = ((1.5e6, 74, 65), (2e6, 21, 180), (5e6, 20, 650))[ndim - 1]
+    return fixed + calls * (1e5 + grid * per_node + n * per_point)
 
 
 def _tiled(requests: Sequence[Request], n: int) -> float:
-    if len(requests[0].shape) > 2 or n < 5000:
+    if n < 5000:
         return math.inf
     try:
         tiling = Tiling(requests)
     except ValueError:
         return math.inf
-    if tiling.n_bytes > _TILE_BYTES:
+    longest, terms = max(max(request.shape) for request in requests), int(tiling.offsets[-1])
+    if len(tiling.tiles) < 3 and tiling.n_bytes > _TILE_BYTES:
         return math.inf
-    # A user's functions or powers are interpolated tile by tile; waves go through an FFT.
-    waves = all(isinstance(f, Waves) for request in requests for f in request.functions)
-    per_point = 12 + 0.05 * int(tiling.offsets[-1])
-    fixed = 1e6 + 1500 * math.prod(tiling.tiles) + (12 if waves else 20) * tiling.n_moments
-    return fixed + n * per_point / thread_count() ** 0.8
+    if len(tiling.tiles) == 1:
+        return 1e7 + 12_000 * longest + n * (12 + 0.2 * terms)
+    fixed = 1500 * math.prod(tiling.tiles) + 0.12 * tiling.n_moments * longest
+    if len(tiling.tiles) == 2:
+        return 6e6 + fixed + n * (15 + 0.06 * terms)
+    return (1e8 + 0.7 * fixed) * math.ceil(n / (2 * SORTED_ROWS)) + n * (130 + 0.02 * terms)
 
 
 def predicted(requests: Sequence[Request], n: int) -> dict[str, float]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._base.checks import require_memory
 from .._base.tensors import along, columnwise_kron
-from .._base.threads import thread_count
+from .._base.threads import chunks, thread_count
 from .._base.types import Array
 from .._bases.functions import Functions, Waves
 from .requests import Request, RunningSums, Series
@@ -51,9 +51,11 @@ class Layout:
         require_memory(self.n_bytes, "the non-uniform FFT", 'use method="direct" or a smaller size')
         # Rounding of the phase limits the accuracy to about the mode count times 1e-16.
         eps = max(1e-13 if len(self.inner) < 3 else 1e-12, 1e-16 * sum(self.modes))
-        small = len(coordinates[0]) + math.prod(self.modes) < 30_000
+        small = (len(coordinates[0]) + math.prod(self.modes)) * 4 ** len(self.inner) < 1e6
         threads = 1 if small else thread_count()
-        plan = finufft.Plan(kind, self.modes, eps=eps, isign=1, nthreads=threads, upsampfac=2.0)
+        # Where points outnumber modes, FINUFFT may pick a finer grid, for a narrower kernel.
+        fine = 0.0 if len(coordinates[0]) > 2 * math.prod(self.modes) else 2.0
+        plan = finufft.Plan(kind, self.modes, eps=eps, isign=1, nthreads=threads, upsampfac=fine)
         plan.setpts(*(self.turns[d] * coordinates[d] for d in self.inner))
         return plan
 
@@ -67,7 +69,7 @@ def _transform_reals(plan: Any, rows: Sequence[Array]) -> list[Array]:
     if len(rows) == 1:
         return [plan.execute(rows[0].astype(complex))]
     # Scaled alike, so that neither drowns in the other's error.
-    scales = [float(np.abs(row).sum()) for row in rows]
+    scales = [sum(float(np.abs(row[s]).sum()) for s in chunks(len(row), 2**16)) for row in rows]
     packed = np.empty(len(rows[0]), complex)
     np.divide(rows[0], scales[0] or 1.0, out=packed.real)
     np.divide(rows[1], scales[1] or 1.0, out=packed.imag)

@@ -6,9 +6,6 @@ from typing import NamedTuple, Protocol, Self
 from .._base.types import Array
 from .._bases.functions import Functions
 
-#: Points that wait in a tile's queue for their matrix product, in the tiled method.
-TILE_DEPTH = 128
-
 
 class Request(NamedTuple):
     """The tensor Σ_n v_n Π_d f_{k_d}(t_nd), for one row v of the values."""

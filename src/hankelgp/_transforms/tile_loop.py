@@ -9,9 +9,10 @@ from llvmlite import ir
 from numba.extending import intrinsic
 
 from .._base.types import Array
-from .requests import TILE_DEPTH as DEPTH
 
-# The compiler takes DEPTH as a constant, and can then see that the rows of a table do not overlap.
+#: Points that wait in a tile's queue for their matrix product. The compiler takes it as a
+#: constant, and can then see that the rows of a table do not overlap.
+DEPTH = 128
 _BATCH = 456  # not a power of two, whose rows would share cache sets
 
 
@@ -64,8 +65,6 @@ def _recur(table: Array, twice: Array, order: int) -> None:
 @_compiled
 def _flush(queue: Array, ndim: int, orders: Array, moments: Array, work: Array) -> None:
     """Add the points of a full queue to its tile's `moments`. Overwrites `work`."""
-    for k in range(0, len(moments), 8):
-        _prefetch(moments, k)
     left, right, columns, out = work[0], work[1], work[2], work[3]
     for group in range((ndim + len(orders) + 3) // 4):
         target, source = columns[4 * DEPTH * group :], queue[4 * DEPTH * group :]
@@ -171,3 +170,74 @@ def drain(
                 queues[tile, start + 4 * waiting[tile] : start + 4 * DEPTH] = 0
             _flush(queues[tile], ndim, orders, moments[tile], work)
             waiting[tile] = 0
+
+
+@_compiled
+def sort_by_tile(coordinates: Array, values: Array, shape: Array, points: Array) -> Array:
+    """Write each point's 2s per axis and its values to `points`, (n, ndim + rows), in the order
+    of the tiles. Returns where each tile starts. Overwrites `coordinates`, (ndim, n)."""
+    ndim, count = coordinates.shape
+    tiles, starts = np.zeros(count, np.uint32), np.zeros(shape.prod() + 2, np.int64)
+    for d in range(ndim):
+        _locate(coordinates[d], shape[d], tiles, coordinates[d])
+    for tile in tiles:
+        starts[tile + 2] += 1
+    starts = np.cumsum(starts)
+    for n, tile in enumerate(tiles):
+        slot = starts[tile + 1]
+        starts[tile + 1] = slot + 1
+        for d in range(ndim):
+            points[slot, d] = coordinates[d, n]
+        for row in range(len(values)):
+            points[slot, ndim + row] = values[row, n]
+    return starts[:-1]
+
+
+@_compiled
+def _add_brick(points: Array, row: int, orders: Array, moments: Array, work: Array) -> None:
+    """Add at most DEPTH points of one tile to its `moments`, [third axis, second, first]."""
+    count, order = len(points), len(moments)
+    size = (count + 7) // 8 * 8
+    twice, left, right, out = work[3], work[4], work[5], work[6]
+    for d in range(3):
+        twice[:DEPTH], work[d, :DEPTH] = 0.0, 0.0
+        for n in range(count):
+            twice[n], work[d, n] = points[n, d], points[n, 3 + row] if d == 2 else 1.0
+        _recur(work[d], twice, order)
+    for k in range(order):
+        target, source = right[k * size :], work[0, k * DEPTH :]
+        for n in range(size):
+            target[n] = source[n]
+    for i, lines in enumerate(orders):
+        outer = work[2, i * DEPTH :]
+        for j in range(lines):
+            target, source = left[j * size :], work[1, j * DEPTH :]
+            for n in range(size):
+                target[n] = outer[n] * source[n]
+        block = out[: lines * lines].reshape(lines, lines)
+        np.dot(
+            left[: lines * size].reshape(lines, size),
+            right[: lines * size].reshape(lines, size).T,
+            block,
+        )
+        for j in range(lines):
+            for k in range(lines):
+                moments[i, j, k] += block[j, k]
+
+
+@_compiled
+def line_moments(
+    points: Array, starts: Array, row: int, orders: Array, moments: Array, work: Array
+) -> None:
+    """Overwrite `moments`, (tiles, order, order, order), with those of consecutive tiles.
+
+    orders : (order,) the terms kept on two axes beside each term of the third
+    work : (7, ≥ DEPTH × order)
+    """
+    for tile in range(len(moments)):
+        moments[tile] = 0.0
+        begin, end = starts[tile], starts[tile + 1]
+        for blocks in range((end - begin + DEPTH - 1) // DEPTH, 0, -1):
+            count = (end - begin) // blocks
+            _add_brick(points[begin : begin + count], row, orders, moments[tile], work)
+            begin += count

@@ -1,115 +1,20 @@
-"""The sums through polynomial moments on small tiles, for N ≫ M in one and two dimensions.
-
-On a small enough tile every function is a polynomial to rounding error. So the rows only
-need their Chebyshev moments per tile, which are one small matrix product. At the end the
-moments are contracted with each function's interpolation coefficients, axis by axis.
-"""
+"""The sums through polynomial moments on small tiles, for N ≫ M."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
-from scipy import fft
 
 from .._base.checks import require_memory
-from .._base.tensors import along
 from .._base.threads import chunks, parallel_map
 from .._base.types import Array
-from .._bases.functions import Functions, Waves
-from .requests import TILE_DEPTH, Request
+from .._bases.functions import Waves
+from .requests import Request, RunningSums
+from .tiling import Tiling, contraction, orders_beside
 
-_ERROR = 3.5e-14  # of one function on one axis, relative to its amplitude
-_DENSE_ENTRIES = 2**20  # past this, contract with an FFT over the tiles
-
-
-def _reach(order: int) -> float:
-    """The largest a for which `order` Chebyshev terms give exp(ias) on [-1, 1].
-
-    The first term left out is 2 J_order(a) ≤ 2 (a/2)^order / order!.
-    """
-    return 2 * math.exp((math.log(_ERROR / 2) + math.lgamma(order + 1)) / order)
-
-
-def _nodes(order: int) -> tuple[Array, Array]:
-    """Chebyshev nodes, and the matrix from values there to coefficients."""
-    angles = np.pi * (np.arange(order) + 0.5) / order
-    matrix = np.cos(np.outer(np.arange(order), angles)) * 2 / order
-    matrix[0] /= 2
-    return np.cos(angles), matrix
-
-
-def _coefficients(functions: Functions, tiles: int, order: int) -> Array:
-    """Each function's Chebyshev coefficients on each tile, (tiles, order, count)."""
-    nodes, matrix = _nodes(order)
-    t = (np.arange(tiles)[:, None] + (nodes + 1) / 2) / tiles
-    return matrix @ functions.table(t.ravel()).T.reshape(tiles, order, -1)
-
-
-def _tiles_needed(functions: Functions, order: int) -> int:
-    if isinstance(functions, Waves):
-        return math.ceil(functions.highest * functions.turn / 2 / _reach(order)) or 1
-    for tiles in 2 ** np.arange(1, 11):
-        sizes = np.abs(_coefficients(functions, int(tiles), order + 2))
-        if (sizes[:, order:].max(axis=(0, 1)) <= _ERROR * sizes.max(axis=(0, 1))).all():
-            return int(tiles)
-    raise ValueError('method is "tiled", but this family is not smooth enough; use "direct".')
-
-
-class Tiling:
-    """The tiles per axis, and the Chebyshev terms that each row of values needs."""
-
-    def __init__(self, requests: Sequence[Request]) -> None:
-        ndim = len(requests[0].functions)
-        if ndim > 2:
-            raise ValueError(
-                f'method is "tiled", which serves 1 or 2 axes, not {ndim}; use "auto".'
-            )
-        n_rows = 1 + max(request.row for request in requests)
-        # A low order costs least per point, but needs more tiles than stay in cache.
-        for order in (12, 16, 20, 24, 32, 48):
-            needs = [[_tiles_needed(f, order) for f in r.functions] for r in requests]
-            self.tiles = [int(count) for count in np.max(needs, axis=0)]
-            if math.prod(self.tiles) <= (2048 if ndim == 1 else 8192):
-                break
-        self.orders = np.ones(n_rows, np.int64)
-        for row, functions in requests:
-            enough = (
-                lower
-                for lower in range(8, order, 4)
-                if all(isinstance(f, Waves) for f in functions)
-                and all(
-                    _tiles_needed(f, lower) <= n for f, n in zip(functions, self.tiles, strict=True)
-                )
-            )
-            self.orders[row] = max(self.orders[row], next(enough, order))
-        self.offsets = np.r_[0, np.cumsum(self.orders**ndim)]
-        self.n_moments = math.prod(self.tiles) * int(self.offsets[-1])
-        self.width = 4 * math.ceil((ndim + n_rows) / 4)  # of a point in a queue
-        self.n_bytes = 8 * (self.n_moments + math.prod(self.tiles) * TILE_DEPTH * self.width)
-
-
-def _contraction(functions: Functions, tiles: int, order: int) -> Callable[[Array], Array]:
-    """The map from moments (tiles, order, ...) to sums of the functions, (..., count)."""
-    if isinstance(functions, Waves) and tiles * order * functions.count > _DENSE_ENTRIES:
-        return partial(_contract_by_fft, functions)
-    matrix = _coefficients(functions, tiles, order).reshape(tiles * order, -1)
-    return lambda m: (m.reshape(len(matrix), -1).T @ matrix).reshape(*m.shape[2:], -1)
-
-
-def _contract_by_fft(functions: Waves, moments: Array) -> Array:
-    tiles, order, *rest = moments.shape
-    # exp(ihθ) on a tile is a phase times a shape that all tiles share: an FFT over tiles.
-    period = round(2 * np.pi / functions.turn) * tiles
-    harmonics = np.arange(-functions.highest, functions.highest + 1)
-    nodes, matrix = _nodes(order)
-    shapes = matrix @ np.exp(1j * np.pi / period * np.outer(nodes + 1, harmonics))
-    modes = np.zeros((len(harmonics), math.prod(rest)), complex)
-    for shape, slab in zip(shapes, moments.reshape(tiles, order, -1).swapaxes(0, 1), strict=True):
-        modes += shape[:, None] * fft.ifft(slab, period, 0, "forward")[harmonics % period]
-    sums = along(functions.expansion(functions.highest), modes, 0).T.reshape(*rest, -1)
-    return sums.real if functions.real and not np.iscomplexobj(moments) else sums
+#: In three dimensions, the rows that one thread sorts at a time.
+SORTED_ROWS = 2**21
 
 
 def _aligned(shape: tuple[int, int]) -> Array:
@@ -118,17 +23,21 @@ def _aligned(shape: tuple[int, int]) -> Array:
     return memory[-memory.ctypes.data // 8 % 8 :][: math.prod(shape)].reshape(shape)
 
 
-class TiledSums:
+class QueuedTiles:
+    """One or two axes. Points queue by tile, and the moments are contracted once, at the end."""
+
     def __init__(self, requests: Sequence[Request]) -> None:
+        from .tile_loop import DEPTH
+
         self.requests, self.tiling = requests, Tiling(requests)
         require_memory(4 * self.tiling.n_bytes, "the tiles", 'use method="nufft"')
         tiles, orders = self.tiling.tiles, self.tiling.orders
         n_tiles, width = math.prod(tiles), self.tiling.width
         moments = _aligned((n_tiles, self.tiling.offsets[-1]))
         # The odd length keeps the heads of the queues from sharing a few cache sets.
-        queues = _aligned((n_tiles, TILE_DEPTH * width + 8))
-        work = _aligned((4, TILE_DEPTH * max(orders.max(), width) + 8))
-        work[1, :TILE_DEPTH] = 1
+        queues = _aligned((n_tiles, DEPTH * width + 8))
+        work = _aligned((4, DEPTH * max(orders.max(), width) + 8))
+        work[1, :DEPTH] = 1
         self.state = orders, queues, np.zeros(n_tiles, np.int32), moments, work
         self.shares = [moments]  # and those of other threads, once merged
 
@@ -155,7 +64,7 @@ class TiledSums:
         tiles, order = self.tiling.tiles, int(self.tiling.orders[row])
         own = slice(*self.tiling.offsets[row : row + 2])
         maps = [
-            [_contraction(f, count, order) for f, count in zip(r.functions, tiles, strict=True)]
+            [contraction(f, count, order) for f, count in zip(r.functions, tiles, strict=True)]
             for r in self.requests
             if r.row == row
         ]
@@ -174,3 +83,52 @@ class TiledSums:
         length = max(2**17 // (tiles[1] * order**2), 1)
         strips = zip(*parallel_map(strip, chunks(tiles[0], length)), strict=True)
         return [first(np.concatenate(s)).T for (first, _), s in zip(maps, strips, strict=True)]
+
+
+class SortedTiles(RunningSums):
+    """Three axes, whose moments are too many to keep. A batch is sorted by tile, and each line of
+    tiles is contracted as soon as it is done."""
+
+    def __init__(self, requests: Sequence[Request]) -> None:
+        self.requests, self.tiling = requests, Tiling(requests)
+        tiles, orders = self.tiling.tiles, self.tiling.orders
+        size = 8 * max(tiles) * orders.max() * max(orders.max(), *requests[0].shape) ** 2
+        require_memory(4 * size, "the tiles", 'use method="nufft"')
+        self.totals = [np.zeros(r.shape, float if r.real else complex) for r in requests]
+        self.points = np.empty((0, 3 + len(orders)))
+
+    def add(self, coordinates: Sequence[Array], values: Array) -> None:
+        from .tile_loop import sort_by_tile
+
+        if len(self.points) < values.shape[1]:
+            self.points = np.empty((values.shape[1], self.points.shape[1]))
+        shape, values = np.array(self.tiling.tiles), np.ascontiguousarray(values)
+        starts = sort_by_tile(np.array(coordinates), values, shape, self.points)
+        for row in {request.row for request in self.requests}:
+            self._add_row(row, starts)
+
+    def _add_row(self, row: int, starts: Array) -> None:
+        from .tile_loop import DEPTH, line_moments
+
+        tiles, order = self.tiling.tiles, int(self.tiling.orders[row])
+        own = {index: r.functions for index, r in enumerate(self.requests) if r.row == row}
+        maps = [[contraction(f[d], tiles[d], order) for f in own.values()] for d in range(3)]
+        waves = all(isinstance(f, Waves) for functions in own.values() for f in functions)
+        orders = orders_beside(order) if waves else np.full(order, order)
+        moments, work = np.empty((tiles[2], *[order] * 3)), _aligned((7, DEPTH * order + 8))
+
+        def sums(d: int, number: int) -> list[Array]:
+            """Over the axes from d on, at one tile of those before."""
+            first = number * tiles[d]
+            if d == 2:
+                line_moments(self.points, starts[first:], row, orders, moments, work)
+                return [contract(moments) for contract in maps[d]]
+            parts = zip(*(sums(d + 1, first + tile) for tile in range(tiles[d])), strict=True)
+            return [contract(np.array(p)) for contract, p in zip(maps[d], parts, strict=True)]
+
+        for index, total in zip(own, sums(0, 0), strict=True):
+            self.totals[index] += total.T
+
+
+def tiled_sums(requests: Sequence[Request]) -> QueuedTiles | SortedTiles:
+    return (SortedTiles if len(requests[0].functions) > 2 else QueuedTiles)(requests)
