@@ -36,6 +36,7 @@ from .scoring import Learned
 from .search import Search
 from .selection import Choice, default_kernel
 from .solvers.choose import DENSE_SIZE, learning_solver, require_solver, solver_name, why_dense
+from .solvers.iterative import IterativeSolver
 from .system import System, Trend
 
 #: An estimated error of the mean past this, in posterior standard deviations, is warned of.
@@ -140,7 +141,7 @@ def _learn(
     solver, tolerance = learning_solver(
         job.settings.solver, system, int(active.sum()), job.settings.seed, quick=True
     )
-    prior = Prior(point.kernel, summary.basis, active if tolerance < 0.01 else None)
+    prior = Prior(point.kernel, summary.basis, None if isinstance(solver, IterativeSolver) else active)
     # A basis cannot tell apart length scales far below its cells or beyond its box.
     shortest, longest = scales.extent.copy(), scales.extent.copy()
     for axis in summary.basis._axes:

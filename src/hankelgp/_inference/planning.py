@@ -77,6 +77,10 @@ class Budget:
     def of(cls, given: int | None, terms: Sequence[Term], tally: Tally, dense: bool) -> "Budget":
         if given is not None:
             return cls(given, given, dense)
+        if len(terms) > MAX_AXES:
+            # Every pair of terms has a dense block, which each pass must accumulate.
+            most = float(np.clip(150 * len(terms), 2000, DENSE_SIZE))
+            return cls(most, most, dense)
         if dense:
             return cls(DENSE_SIZE, DENSE_SIZE if tally.n_rows < 5000 else 4000, dense)
         ndim, n = len(terms[0]), max(tally.n_rows, 1)

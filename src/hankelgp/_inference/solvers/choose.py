@@ -57,11 +57,12 @@ def learning_solver(
 ) -> tuple[Solver, float]:
     """The solver for the search, and the gain in log L below which the search may stop.
 
-    If `quick`, it iterates as soon as that is cheaper than inverting, and then stops once a
+    If `quick`, it iterates as soon as that is cheaper than inverting, and stops once a costly
     step would gain too little per row to show in any prediction.
     """
     if solver_name(requested, system, size * (2 if quick else 1)) == "dense":
-        return partial(DenseFactor, system), 0.005
+        costly = quick and size > 1500
+        return partial(DenseFactor, system), max(0.005, 1e-5 * system.summary.n_rows * costly)
     tolerance = max(0.3, 2e-4 * system.summary.n_rows) if quick else 0.05
     return IterativeSolver(system, seed, accuracy=0.5), tolerance
 
