@@ -48,6 +48,17 @@ def from_rows():
     numpyro.sample("y", dist.Normal(f, noise), obs=y)
 
 
+def without_weights():
+    """The same model with w integrated out, which NUTS explores far more easily."""
+    variance, length, noise = hyperparameters()
+    density = diag_spectral_density_squared_exponential(variance, length, HALF_WIDTH, SIZE, 1)
+    d = jnp.sqrt(density + 1e-30) / noise
+    lower = jnp.linalg.cholesky(jnp.eye(SIZE) + d[:, None] * precision * d)
+    z = jax.scipy.linalg.solve_triangular(lower, d * projection, lower=True)
+    log_terms = jnp.log(lower.diagonal()).sum() + N * jnp.log(noise)
+    numpyro.factor("y", -(squares - z @ z) / (2 * noise**2) - log_terms)
+
+
 point = {"variance": 1.2, "length": 0.3, "noise": 2.9, "beta": rng.normal(size=SIZE)}
 values, seconds = [], []
 for model in (from_summary, from_rows):
@@ -55,7 +66,7 @@ for model in (from_summary, from_rows):
     values.append(float(step(point)[0]))
     seconds.append(
         min(
-            timeit.repeat(lambda step=step: jax.block_until_ready(step(point)), number=10, repeat=5)
+            timeit.repeat(lambda step=step: jax.block_until_ready(step(point)), number=10, repeat=3)
         )
         / 10
     )
@@ -66,7 +77,7 @@ print(
 )
 print(f"Hilbert GP: {seconds[1] / seconds[0]:.0f}× faster, with the same log density.")
 
-mcmc = MCMC(NUTS(from_summary), num_warmup=300, num_samples=300, progress_bar=False)
+mcmc = MCMC(NUTS(without_weights), num_warmup=300, num_samples=300, progress_bar=False)
 mcmc.run(jax.random.key(0))
 noise = mcmc.get_samples()["noise"]
 print(f"Noise {noise.mean():.3f} ± {noise.std():.3f}; the truth is 3.")

@@ -141,7 +141,9 @@ def _learn(
     solver, tolerance = learning_solver(
         job.settings.solver, system, int(active.sum()), job.settings.seed, quick=True
     )
-    prior = Prior(point.kernel, summary.basis, None if isinstance(solver, IterativeSolver) else active)
+    prior = Prior(
+        point.kernel, summary.basis, None if isinstance(solver, IterativeSolver) else active
+    )
     # A basis cannot tell apart length scales far below its cells or beyond its box.
     shortest, longest = scales.extent.copy(), scales.extent.copy()
     for axis in summary.basis._axes:
