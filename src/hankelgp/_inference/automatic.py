@@ -148,8 +148,9 @@ def _learn(
     shortest, longest = scales.extent.copy(), scales.extent.copy()
     for axis in summary.basis._axes:
         if not axis.wraps:
+            extent = scales.extent[axis.column]
             shortest[axis.column] = min(shortest[axis.column], axis.width / axis.size / 2)
-            longest[axis.column] = np.clip(axis.width, *[1, 10] * scales.extent[[axis.column]])
+            longest[axis.column] = min(max(axis.width, extent), 10 * extent)
     model = Model(system, prior, scales, True)
     if not is_fixed(point.noise_bounds):
         # Noise far below the tail is on a plateau of its logarithm.

@@ -109,7 +109,7 @@ def _enqueue(tiles: Array, columns: Array, start: int, queues: Array, waiting: A
     for n in range(np.uint64(start), np.uint64(len(tiles))):
         tile = tiles[n]
         slot = 4 * waiting[tile]
-        _prefetch(queues, np.int64(tile) * queues.shape[1] + slot + 8)
+        _prefetch(queues, np.int64(tile) * queues.shape[1] + slot + 8)  # type: ignore[call-arg]
         for k in range(4):
             queues[tile, np.uint64(slot + k)] = columns[k, n]
         for k in range(4, len(columns)):

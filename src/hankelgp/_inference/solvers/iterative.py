@@ -190,7 +190,8 @@ class IterativeFactor(Factor):
 
     def _standard_draws(self, generators: Sequence[np.random.Generator]) -> tuple[Array, Array]:
         """x from N(0, A⁻¹), and Ax. If s is from N(0, C), then (CA)^(-1/2) s is such an x."""
-        starts, size = self.preconditioner.sample(generators).astype(self._rough), len(self.root)
+        starts: Array = self.preconditioner.sample(generators).astype(self._rough)
+        size = len(self.root)
         for _ in range(4):
             with np.errstate(over="ignore", invalid="ignore"):
                 draws = inverse_square_root(
