@@ -15,16 +15,20 @@ held = np.zeros(len(X), bool)
 held[len(X) * 4 // 10 : len(X) * 5 // 10] = True  # a tenth of the path, in one stretch
 
 # Both models get the same basis, so that they differ only in what they know of the physics.
-basis = hg.SineBasis(np.c_[X.min(axis=0) - 1, X.max(axis=0) + 1], (16, 16, 9))
-gp = hg.GPRegressor(hg.SquaredExponential(), basis).fit(X[~held], B[~held])
-mean, std = gp.predict(X[held], return_std=True, include_noise=True)
-apart = np.column_stack(
-    [
-        hg.GPRegressor(hg.SquaredExponential(), basis).fit(X[~held], b).predict(X[held])
-        for b in B[~held].T
-    ]
-)
-print(f"Held-out RMSE: curl-free {rmse(mean, B[held]):.4f}, independent {rmse(apart, B[held]):.4f}")
+basis = hg.SineBasis(np.c_[X.min(axis=0) - 1, X.max(axis=0) + 1], (16, 16, 10))
+# Consecutive rows share their errors, which a GP would take for fine structure in the field.
+train = np.flatnonzero(~held)[::25]
+
+
+def predict(y):
+    gp = hg.GPRegressor(hg.Matern(nu=2.5), basis).fit(X[train], y[train])
+    return gp.predict(X[held], return_std=True, include_noise=True)
+
+
+mean, std = predict(B)
+apart = np.column_stack([predict(b)[0] for b in B.T])
+for name, guess in {"curl-free": mean, "independent": apart, "constant": B[train].mean(0)}.items():
+    print(f"Held-out RMSE, {name}: {rmse(guess, B[held]):.4f}")
 
 vector, scalar = (
     min(timeit.repeat(lambda y=y: hg.summarize(basis, X, y), number=1, repeat=7))

@@ -129,3 +129,13 @@ def test_nodal_entries_equal_the_transformed_matrices(rng):
             table = along(rule(*np.indices((m, m)), m), table, d)
         entries = table.reshape(7, 7, 4, 4).swapaxes(1, 2).reshape(28, 28)
         assert_allclose(entries, transform @ matrix @ transform, atol=1e-11)
+
+
+def test_samples_recover_from_too_low_a_bound_on_the_spectrum(rng):
+    basis, (X, y) = hg.SineBasis([(-0.2, 1.2)] * 2, 31), tracks(5000, 2, rng)
+    gp = hg.GPRegressor(hg.Matern(0.15), basis, 0.01, optimize=False, solver="iterative").fit(X, y)
+    mean, std = gp.predict(X[:500], return_std=True)
+    factor = gp._fit.posterior.factor
+    factor.spectrum = factor.spectrum[0], factor.spectrum[1] / 3
+    z = (gp.sample_y(X[:500], 16) - mean[:, None]) / std[:, None]
+    assert np.mean(z**2) == pytest.approx(1, abs=0.15)

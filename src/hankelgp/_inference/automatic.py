@@ -121,9 +121,20 @@ def _is_weak(point: Hyperparameters, scales: Scales) -> bool:
     return point.prior_variance < 0.2 * point.noise * scales.noise_unit
 
 
-def _error_on(summary: Summary, point: Hyperparameters, scales: Scales) -> float:
-    spectra = _spectra_on(summary, point, scales)
-    return math.hypot(*(basis_error(s, np.ones(size_of(s.term), bool)) for s in spectra))
+def _hides_signal(
+    system: System, scales: Scales, learned: Hyperparameters, first: Hyperparameters
+) -> bool:
+    """Whether the noise `learned` from the summary is, by `first`, signal finer than the basis."""
+    errors, noises = [], []
+    for point in (learned, first):
+        spectra = _spectra_on(system.summary, point, scales)
+        errors.append(
+            math.hypot(*(basis_error(s, np.ones(size_of(s.term), bool)) for s in spectra))
+        )
+        noises.append(
+            Model(system, Prior(point.kernel, system.summary.basis), scales, True)(point)[1]
+        )
+    return errors[0] <= WARNING_LEVEL < errors[1] and noises[1] > 0.6 * noises[0]
 
 
 def _learn(
@@ -210,7 +221,7 @@ def _conclude(job: Job, system: System, scales: Scales, guess: Guess) -> Fit:
         shortest = ", ".join(f"{2 * np.pi / e:.3g}" for s in spectra for e in band_edges(s.term))
         job.warn(
             f"the basis of {int(active.sum()):,} functions cannot resolve wavelengths below "
-            f"{shortest} (per axis; dates in seconds), where the data still holds signal. That "
+            f"{shortest} (per axis; any date in seconds), where the data still holds signal. That "
             f"part is treated as noise, which moves the mean by about {error:.2g} standard "
             "deviations near the data; raise max_basis_size, or fit a smaller region."
         )
@@ -292,13 +303,13 @@ def fit_automatic(job: Job, source: Source, columns: Columns, headroom: float = 
         if not _falls_short(spectra, plan(spectra, budget)):
             break
         terms = plan(spectra, budget, 1.2 * headroom)
-    if first.relative_errors and not guess.final:
-        # A signal wholly finer than the budget allows looks like noise in the summary.
-        seen, unseen = (_error_on(system.summary, p.point, scales) for p in (guess.learned, first))
-        if seen <= WARNING_LEVEL < unseen and pilot.plainly_prefers(
-            first.point, guess.learned.point
-        ):
-            guess = replace(guess, learned=first)
+    if (
+        first.relative_errors
+        and not guess.final
+        and _hides_signal(system, scales, guess.learned.point, first.point)
+        and pilot.plainly_prefers(first.point, guess.learned.point)
+    ):
+        guess = replace(guess, learned=first)
     if budget != whole_budget:
         spectra = _spectra_on(system.summary, guess.learned.point, scales)
         if _falls_short(spectra, terms := plan(spectra, whole_budget, headroom)):
