@@ -132,7 +132,7 @@ def test_nodal_entries_equal_the_transformed_matrices(rng):
 
 
 def test_samples_recover_from_too_low_a_bound_on_the_spectrum(rng):
-    basis, (X, y) = hg.SineBasis([(-0.2, 1.2)] * 2, 31), tracks(5000, 2, rng)
+    basis, (X, y) = hg.SineBasis([(-0.2, 1.2)] * 2, 49), tracks(5000, 2, rng)
     gp = hg.GPRegressor(hg.Matern(0.15), basis, 0.01, optimize=False, solver="iterative").fit(X, y)
     mean, std = gp.predict(X[:500], return_std=True)
     factor = gp._fit.posterior.factor

@@ -134,7 +134,7 @@ def _hides_signal(
         noises.append(
             Model(system, Prior(point.kernel, system.summary.basis), scales, True)(point)[1]
         )
-    return errors[0] <= WARNING_LEVEL < errors[1] and noises[1] > 0.6 * noises[0]
+    return errors[0] <= WARNING_LEVEL < errors[1] and noises[1] - first.noise > 0.2 * noises[0]
 
 
 def _learn(

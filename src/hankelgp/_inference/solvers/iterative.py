@@ -200,7 +200,8 @@ class IterativeFactor(Factor):
                 images = self.product(draws)
                 # xᵀAx is χ² with M degrees of freedom, unless the series met an eigenvalue above
                 # its range and diverged.
-                if np.max(np.sum(draws * images, axis=1)) < 1.05 * size + 10 * math.sqrt(size):
+                excess, slack = np.sum(draws * images, axis=1) / size - 1, 10 / math.sqrt(size)
+                if np.all((excess > -0.15 - slack) & (excess < 0.05 + slack)):
                     return draws, images
             starts, self.spectrum = starts.astype(float), (self.spectrum[0], 2 * self.spectrum[1])
         raise ValueError(
