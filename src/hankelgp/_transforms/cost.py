@@ -53,7 +53,7 @@ def _tiled(requests: Sequence[Request], n: int) -> float:
         return 1e7 + 12_000 * longest + n * (12 + 0.2 * terms)
     fixed = 1500 * math.prod(tiling.tiles) + 0.12 * tiling.n_moments * longest
     if len(tiling.tiles) == 2:
-        return 6e6 + fixed + n * (15 + 0.06 * terms)
+        return 1.4e7 + fixed + n * (15 + 0.06 * terms)
     return (1e8 + 0.7 * fixed) * math.ceil(n / (2 * SORTED_ROWS)) + n * (130 + 0.02 * terms)
 
 
