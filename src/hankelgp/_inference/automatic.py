@@ -96,13 +96,15 @@ def _first_plan(
     return plan(_spectra(point, terms, tally, scales, crowdings), budget, headroom)
 
 
+def _whole_error(spectrum: Spectrum) -> float:
+    """The error of a term with all its functions in use."""
+    return basis_error(spectrum, np.ones(size_of(spectrum.term), bool))
+
+
 def _falls_short(current: Sequence[Spectrum], wanted: Sequence[Term]) -> bool:
     for spectrum, better in zip(current, wanted, strict=True):
         term, tally = spectrum.term, spectrum.tally
-        error, reachable = (
-            basis_error(replace(spectrum, term=t), np.ones(size_of(t), bool))
-            for t in (term, better)
-        )
+        error, reachable = _whole_error(spectrum), _whole_error(replace(spectrum, term=better))
         if error > 1.5 * max(reachable, TOLERANCE):
             return True
         if np.less(_margins(term, tally), 0.6 * np.array(_margins(better, tally))).any():
@@ -125,16 +127,15 @@ def _hides_signal(
     system: System, scales: Scales, learned: Hyperparameters, first: Hyperparameters
 ) -> bool:
     """Whether the noise `learned` from the summary is, by `first`, signal finer than the basis."""
-    errors, noises = [], []
-    for point in (learned, first):
-        spectra = _spectra_on(system.summary, point, scales)
-        errors.append(
-            math.hypot(*(basis_error(s, np.ones(size_of(s.term), bool)) for s in spectra))
-        )
-        noises.append(
-            Model(system, Prior(point.kernel, system.summary.basis), scales, True)(point)[1]
-        )
-    return errors[0] <= WARNING_LEVEL < errors[1] and noises[1] - first.noise > 0.2 * noises[0]
+
+    def error(point: Hyperparameters) -> float:
+        return math.hypot(*map(_whole_error, _spectra_on(system.summary, point, scales)))
+
+    def noise(point: Hyperparameters) -> float:
+        return Model(system, Prior(point.kernel, system.summary.basis), scales, True)(point)[1]
+
+    unresolved = error(learned) <= WARNING_LEVEL < error(first)
+    return unresolved and noise(first) - first.noise > 0.2 * noise(learned)
 
 
 def _learn(

@@ -82,17 +82,8 @@ class Accumulation:
         return self.workers[0].finish()
 
 
-def accumulate(
-    requests: Sequence[Request], coordinates: Sequence[Array], values: Array, method: str = "auto"
-) -> list[Array]:
-    """Σ_n values[row, n] Π_d f_{k_d}(coordinates[d][n]) for each request."""
-    accumulation = Accumulation(requests, values.shape[1], method)
-    accumulation.add(values.shape[1], lambda s: ([t[s] for t in coordinates], values[:, s]))
-    return accumulation.finish()
-
-
 def evaluate(series: Sequence[Series], coordinates: Sequence[Array], method: str = "auto") -> Array:
-    """The values of each series at the points, (len(series), n). The adjoint of `accumulate`."""
+    """The values of each series at the points, (len(series), n). The adjoint of the sums."""
     n = len(coordinates[0])
     if method == "auto":
         requests = [Request(row, s.functions) for row, s in enumerate(series)]

@@ -95,6 +95,7 @@ class Tiling:
         self.offsets = np.r_[0, np.cumsum(self.orders**ndim)]
         self.n_moments = math.prod(self.tiles) * int(self.offsets[-1])
         self.width = 4 * math.ceil((ndim + n_rows) / 4)  # of a point in a queue
+        # 128 is `tile_loop.DEPTH`, which cannot be imported without loading Numba.
         self.n_bytes = 8 * (self.n_moments + math.prod(self.tiles) * 128 * self.width)
 
 

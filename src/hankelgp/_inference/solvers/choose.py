@@ -60,10 +60,10 @@ def learning_solver(
     If `quick`, it iterates as soon as that is cheaper than inverting, and stops once a costly
     step would gain too little per row to show in any prediction.
     """
+    n_rows = system.summary.n_rows
     if solver_name(requested, system, size * (2 if quick else 1)) == "dense":
         costly = quick and size > 1500
-        return partial(DenseFactor, system), max(0.005, 1e-5 * system.summary.n_rows * costly)
-    n_rows = system.summary.n_rows
+        return partial(DenseFactor, system), max(0.005, 1e-5 * n_rows * costly)
     tolerance = max(0.15, 2e-4 * n_rows * min(n_rows / 5e4, 1)) if quick else 0.05
     return IterativeSolver(system, seed, accuracy=0.5), tolerance
 
