@@ -3,8 +3,8 @@
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -13,7 +13,7 @@ R = TypeVar("R")
 
 _lock = threading.Lock()
 _holders = 0
-_limiter: Any = None
+_limited = threading.Lock()  # held by the caller that set BLAS's limit
 
 
 @cache
@@ -42,19 +42,22 @@ def thread_count() -> int:
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """Hold BLAS and this package to one thread per caller. Safe to nest and to overlap."""
-    global _holders, _limiter
-    with _lock:
-        if _holders == 0:
-            _limiter = _blas().limit(limits=1)
-        _holders += 1
-    try:
-        yield
-    finally:
+    """Hold BLAS and this package to one thread per caller. Safe to nest and to overlap.
+
+    Only the thread that limited OpenBLAS may restore it, so that limit ends with the first caller.
+    """
+    global _holders
+    with ExitStack() as stack:
+        if _limited.acquire(blocking=False):
+            stack.callback(_limited.release)
+            stack.enter_context(_blas().limit(limits=1))
         with _lock:
-            _holders -= 1
-            if _holders == 0:
-                _limiter.restore_original_limits()
+            _holders += 1
+        try:
+            yield
+        finally:
+            with _lock:
+                _holders -= 1
 
 
 def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
@@ -64,6 +67,31 @@ def parallel_map(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         return [function(item) for item in items]
     with single_threaded(), ThreadPoolExecutor(workers) as pool:
         return list(pool.map(function, items))
+
+
+class Helpers:
+    """The threads we may use beside the caller's, for work that goes on behind its back."""
+
+    def __init__(self) -> None:
+        self.count = thread_count() - 1
+        self.pool = ThreadPoolExecutor(max(self.count, 1))  # its threads end when it is dropped
+
+    def submit(self, work: Callable[[], R]) -> Callable[[], R]:
+        """Leave `work` to a helper, if there is one. Returns a function that gives its result."""
+        return self.pool.submit(work).result if self.count else cache(work)
+
+    def begin(self, work: Callable[[], None]) -> Callable[[], None]:
+        """Call `work` in each helper; it must take its tasks from a supply that all calls share.
+        Returns a function that joins in, and comes back when all is done."""
+        futures: list[Future[None]] = [self.pool.submit(work) for _ in range(self.count)]
+
+        def complete() -> None:
+            work()
+            for future in futures:
+                if not future.cancel():
+                    future.result()
+
+        return complete
 
 
 def for_rows(function: Callable[[slice], None], shape: tuple[int, ...]) -> None:

@@ -51,6 +51,10 @@ class Axis:
         """Where `x` lies, as the variable in [0, 1] of `features` and `generators`."""
         u = x - self.lower
         u /= self.width
+        return self.from_unit(u)
+
+    def from_unit(self, u: Array) -> Array:
+        """`coordinate`, given (x - lower) / width, which it may overwrite."""
         if self.wraps:
             u -= np.floor(u)
         return self.family._warp(u)

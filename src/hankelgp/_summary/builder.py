@@ -1,17 +1,20 @@
 """Building a summary from batches of rows."""
 
 import itertools
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
+from .._base.threads import Helpers
 from .._base.types import Array
 from .._bases import families
 from .._bases.axis import Axis, Term, features_of, generators_of, size_of
 from .._bases.basis import Basis, bind
 from .._structure.precision import observed_views
-from .._transforms.dispatch import Accumulation
+from .._transforms.dispatch import accumulator
 from .._transforms.requests import Request
+from .._transforms.tiled import TiledSums
 from .rows import Columns, Rows
 from .summary import Summary
 from .tally import Tally, layout, rough_mean, tally_of, total
@@ -36,6 +39,18 @@ def _counted(rows: Rows, axis: Axis, x: Array) -> Array:
     return x if rows.weight is None else np.where(rows.weight > 0, x, axis.lower)
 
 
+def _checked(
+    rows: Rows, columns: Columns, shift: Array, term: Term, first_row: int
+) -> tuple[Tally, Sequence[Array], Array]:
+    """The tally, the coordinates and the weighted values."""
+    tally, transposed, values = tally_of(rows, columns, shift, first_row)
+    inputs = [_counted(rows, axis, transposed[axis.column]) for axis in term]
+    for axis, x in zip(term, inputs, strict=True):
+        if tally.low[axis.column] < axis.lower or tally.high[axis.column] > axis.upper:
+            axis.require_inside(x, first_row)
+    return tally, [axis.coordinate(x) for axis, x in zip(term, inputs, strict=True)], values
+
+
 class SummaryBuilder:
     """Takes batches like `first`, of which it reads only the form and a rough mean."""
 
@@ -50,14 +65,15 @@ class SummaryBuilder:
         if outputs > 1:
             require_potential(self.basis, outputs)
         self.views = [observed_views(term, outputs > 1) for term in terms]
-        self.sums = []
+        self.sums, helpers = [], Helpers()
+        weighted = first.weight is not None or first.error is not None
         for term, views in zip(terms, self.views, strict=True):
             requests = [Request(0, generators_of(term))]
             for (view, _), lines in zip(views, layout(columns, outputs), strict=True):
                 requests += [Request(int(line), features_of(view)) for line in lines]
-            self.sums.append(Accumulation(requests, n_expected, method))
+            self.sums.append(accumulator(requests, n_expected, helpers, method, weighted))
         self.pair_sums = {
-            (a, b): Accumulation(
+            (a, b): accumulator(
                 [
                     Request(
                         0,
@@ -65,6 +81,7 @@ class SummaryBuilder:
                     )
                 ],
                 n_expected,
+                helpers,
             )
             for a, b in itertools.combinations(range(len(terms)), 2)
         }
@@ -73,17 +90,15 @@ class SummaryBuilder:
         """Add a batch. Errors number the rows from its start."""
         tallies: dict[int, Tally] = {}
 
-        def read(term: Term, chunk: slice) -> tuple[list[Array], Array]:
-            part = rows[chunk]
-            tallies[chunk.start], transposed, values = tally_of(
-                part, self.columns, self.shift, chunk.start
-            )
-            tally = tallies[chunk.start]
-            columns = [_counted(part, axis, transposed[axis.column]) for axis in term]
-            for axis, x in zip(term, columns, strict=True):
-                if tally.low[axis.column] < axis.lower or tally.high[axis.column] > axis.upper:
-                    axis.require_inside(x, chunk.start)
-            return [axis.coordinate(x) for axis, x in zip(term, columns, strict=True)], values
+        def read(term: Term, compiled: bool, chunk: slice) -> tuple[Sequence[Array], Array]:
+            arguments = rows[chunk], self.columns, self.shift, term, chunk.start
+            result = None
+            if compiled:
+                from .sweep import swept
+
+                result = swept(*arguments)
+            tallies[chunk.start], coordinates, values = result or _checked(*arguments)
+            return coordinates, values
 
         def read_pair(axes: Term, chunk: slice) -> tuple[list[Array], Array]:
             part = rows[chunk]
@@ -95,7 +110,7 @@ class SummaryBuilder:
         terms = self.basis._terms
         for term, sums in zip(terms, self.sums, strict=True):
             tallies.clear()
-            sums.add(len(rows), partial(read, term))
+            sums.add(len(rows), partial(read, term, isinstance(sums, TiledSums)))
         for (a, b), sums in self.pair_sums.items():
             sums.add(len(rows), partial(read_pair, terms[a] + terms[b]))
         self.tally = total([self.tally, *(tallies[start] for start in sorted(tallies))])

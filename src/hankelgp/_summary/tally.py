@@ -1,5 +1,6 @@
 """The sums that do not involve the basis."""
 
+import itertools
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -135,24 +136,30 @@ def tally_of(
     with np.errstate(all="ignore"):
         # Dot products, since BLAS is slow on a matrix this thin.
         gram = np.empty((len(values), len(values)))
-        for a, b in zip(*np.triu_indices(len(values)), strict=True):
+        for a, b in itertools.combinations_with_replacement(range(len(values)), 2):
             gram[a, b] = gram[b, a] = weighted[a] @ values[b]
         # NaN and infinity show in the sums, which saves a pass in search of them.
         if len(rows) and not np.isfinite(gram.sum() + low.sum() + high.sum()):
             rows.validate(first_row)
             raise ValueError("the squares of the data overflow; rescale X, y or the weights.")
-    count, log_errors = float(len(rows)), 0.0
     if rows.weight is not None:
-        count = float(rows.weight.sum())
         counted = transposed[:, rows.weight > 0]
         low, high = counted.min(axis=1, initial=np.inf), counted.max(axis=1, initial=-np.inf)
+    return tally_from(rows, columns, shift, low, high, gram), transposed, weighted
+
+
+def tally_from(
+    rows: Rows, columns: Columns, shift: Array, low: Array, high: Array, gram: Array
+) -> Tally:
+    """Complete a tally, given the extent and the weighted Gram matrix of `centred`."""
+    count, log_errors = float(len(rows) if rows.weight is None else rows.weight.sum()), 0.0
     if rows.error is not None:
         log_errors = float(
             np.sum(2 * np.log(rows.error) * (1 if rows.weight is None else rows.weight))
         )
     picks = layout(columns, len(shift))
     grams = gram[picks[:, :, None], picks[:, None, :]]
-    return Tally(len(rows), count, log_errors, low, high, shift, grams), transposed, weighted
+    return Tally(len(rows), count, log_errors, low, high, shift, grams)
 
 
 def total(tallies: list[Tally]) -> Tally:

@@ -10,12 +10,10 @@ from collections.abc import Sequence
 
 from .nufft import Layout
 from .requests import Request
-from .tiled import SORTED_ROWS
-from .tiling import Tiling
+from .tiling import best_tiling
 
 #: Importing Numba takes about half a second, which a job below this size would not win back.
 _LARGE_JOB = 400_000
-_TILE_BYTES = 128e6
 
 
 def _direct(requests: Sequence[Request], n: int) -> float:
@@ -43,18 +41,10 @@ def _tiled(requests: Sequence[Request], n: int) -> float:
     if n < 5000:
         return math.inf
     try:
-        tiling = Tiling(requests)
+        tiling = best_tiling(requests, n)
     except ValueError:
         return math.inf
-    longest, terms = max(max(request.shape) for request in requests), int(tiling.offsets[-1])
-    if len(tiling.tiles) < 3 and tiling.n_bytes > _TILE_BYTES:
-        return math.inf
-    if len(tiling.tiles) == 1:
-        return 1e7 + 12_000 * longest + n * (12 + 0.2 * terms)
-    fixed = 1500 * math.prod(tiling.tiles) + 0.12 * tiling.n_moments * longest
-    if len(tiling.tiles) == 2:
-        return 1.4e7 + fixed + n * (15 + 0.06 * terms)
-    return (1e8 + 0.7 * fixed) * math.ceil(n / (2 * SORTED_ROWS)) + n * (130 + 0.02 * terms)
+    return 3e6 + 8 * n + tiling.cost(n) / 2 if tiling.modest else math.inf
 
 
 def predicted(requests: Sequence[Request], n: int) -> dict[str, float]:

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.tensors import columnwise_kron
-from .._base.threads import chunks, parallel_map
+from .._base.threads import chunks, parallel_map, thread_count
 from .._base.types import Array
 from .._bases.functions import Functions
-from .requests import Request, RunningSums, Series
+from .requests import PIECE, Reader, Request, Series
 
 _TABLE_ENTRIES = 2**17  # keeps a block's tables in cache
 
@@ -28,12 +28,26 @@ def _tables(
     return [f.table(t[block]) for f, t in zip(functions, coordinates, strict=True)]
 
 
-class DirectSums(RunningSums):
-    def __init__(self, requests: Sequence[Request]) -> None:
-        self.requests = requests
-        self.totals = [np.zeros(r.shape, float if r.real else complex) for r in requests]
+class DirectSums:
+    def __init__(self, requests: Sequence[Request], n_expected: int) -> None:
+        size = sum(math.prod(request.shape) for request in requests)
+        worthwhile = n_expected * (size + 1000) > 2e7 and n_expected > 256
+        self.requests, n_threads = requests, thread_count() if worthwhile else 1
+        self.shares = [[request.zeros() for request in requests] for _ in range(n_threads)]
 
-    def add(self, coordinates: Sequence[Array], values: Array) -> None:
+    def add(self, n: int, read: Reader) -> None:
+        def work(job: tuple[list[Array], slice]) -> None:
+            totals, share = job
+            for piece in chunks(share.stop, PIECE, share.start):
+                self._add_piece(totals, *read(piece))
+
+        parts = chunks(n, -(-n // len(self.shares)))
+        parallel_map(work, list(zip(self.shares, parts, strict=False)))
+
+    def finish(self) -> list[Array]:
+        return [sum(rest, first) for first, *rest in zip(*self.shares, strict=True)]
+
+    def _add_piece(self, totals: list[Array], coordinates: Sequence[Array], values: Array) -> None:
         sharing: dict[tuple[Functions, ...], list[int]] = {}
         for index, request in enumerate(self.requests):
             sharing.setdefault(request.functions, []).append(index)
@@ -46,7 +60,7 @@ class DirectSums(RunningSums):
                     left = columnwise_kron(
                         [values[None, self.requests[index].row, block], *tables[:cut]]
                     )
-                    self.totals[index] += (left @ right.T).reshape(self.totals[index].shape)
+                    totals[index] += (left @ right.T).reshape(totals[index].shape)
 
 
 def evaluate(series: Sequence[Series], coordinates: Sequence[Array]) -> Array:

@@ -12,10 +12,12 @@ import numpy as np
 
 from .._base.checks import require_memory
 from .._base.tensors import along, columnwise_kron
-from .._base.threads import chunks, thread_count
+from .._base.threads import chunks, parallel_map, single_threaded, thread_count
 from .._base.types import Array
 from .._bases.functions import Functions, Waves
-from .requests import Request, RunningSums, Series
+from .requests import PIECE, Reader, Request, Series
+
+_CHUNK_VALUES = 3 * 2**22  # FINUFFT has its own threads, and pays for an FFT with every chunk
 
 
 class Layout:
@@ -29,6 +31,7 @@ class Layout:
         self.inner = sorted(sorted(highest, key=lambda d: -highest[d])[:3])
         self.outer = [d for d in range(len(wanted[0])) if d not in self.inner]
         self.modes = tuple(2 * highest[d] + 1 for d in self.inner)
+        self.chunk_rows = _CHUNK_VALUES // sum(map(self.n_outer, wanted))
 
     @property
     def n_bytes(self) -> float:
@@ -78,7 +81,26 @@ def _transform_reals(plan: Any, rows: Sequence[Array]) -> list[Array]:
     return [(modes + mirrored) * (scales[0] / 2), (modes - mirrored) * (scales[1] / 2j)]
 
 
-class NufftSums(RunningSums):
+def _read_in_pieces(read: Reader, chunk: slice) -> tuple[Sequence[Array], Array]:
+    """`read(chunk)`, on all cores and without temporaries of the chunk's size."""
+    first, *rest = chunks(chunk.stop, PIECE, chunk.start)
+    with single_threaded():  # or BLAS's threads would still be spinning when FINUFFT's start
+        coordinates, values = head = read(first)
+    if not rest:
+        return head
+    ndim = len(coordinates)
+    lines = np.empty((ndim + len(values), chunk.stop - chunk.start))
+
+    def fill(piece: slice) -> None:
+        coordinates, values = head if piece == first else read(piece)
+        for line, source in zip(lines, [*coordinates, *values], strict=True):
+            line[piece.start - chunk.start : piece.stop - chunk.start] = source
+
+    parallel_map(fill, [first, *rest])
+    return list(lines[:ndim]), lines[ndim:]
+
+
+class NufftSums:
     def __init__(self, requests: Sequence[Request]) -> None:
         self.requests = requests
         self.layout = Layout([r.functions for r in requests])
@@ -86,9 +108,16 @@ class NufftSums(RunningSums):
             raise ValueError(
                 'method is "nufft", but no axis of this basis is trigonometric; use "auto".'
             )
-        self.totals = [np.zeros(r.shape, float if r.real else complex) for r in requests]
+        self.totals = [request.zeros() for request in requests]
 
-    def add(self, coordinates: Sequence[Array], values: Array) -> None:
+    def add(self, n: int, read: Reader) -> None:
+        for chunk in chunks(n, self.layout.chunk_rows):
+            self._add_chunk(*_read_in_pieces(read, chunk))
+
+    def finish(self) -> list[Array]:
+        return self.totals
+
+    def _add_chunk(self, coordinates: Sequence[Array], values: Array) -> None:
         layout = self.layout
         sharing: dict[tuple[Any, ...], list[int]] = {}
         for index, (row, functions) in enumerate(self.requests):
@@ -120,6 +149,13 @@ class NufftSums(RunningSums):
 
 def evaluate(series: Sequence[Series], coordinates: Sequence[Array]) -> Array:
     layout = Layout([s.functions for s in series])
+    parts = chunks(len(coordinates[0]), layout.chunk_rows)
+    return np.hstack([_evaluate_chunk(layout, series, [t[s] for t in coordinates]) for s in parts])
+
+
+def _evaluate_chunk(
+    layout: Layout, series: Sequence[Series], coordinates: Sequence[Array]
+) -> Array:
     plan = layout.plan(2, coordinates)
     result = np.zeros((len(series), len(coordinates[0])))
 

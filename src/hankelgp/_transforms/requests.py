@@ -1,7 +1,9 @@
 """What the transforms are asked for, and the interface their methods share."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from .._base.types import Array
 from .._bases.functions import Functions
@@ -21,6 +23,9 @@ class Request(NamedTuple):
     def real(self) -> bool:
         return all(f.real for f in self.functions)
 
+    def zeros(self) -> Array:
+        return np.zeros(self.shape, float if self.real else complex)
+
 
 class Series(NamedTuple):
     """The function Re Σ_k c_k Π_d f_{k_d}(t_d)."""
@@ -31,26 +36,13 @@ class Series(NamedTuple):
 
 #: Gives a slice of the rows: a coordinate array per axis, and the values, (rows, n).
 Reader = Callable[[slice], tuple[Sequence[Array], Array]]
+#: The rows to read at a time: they stay in cache from their checks to their sums.
+PIECE = 2**16
 
 
 class Accumulator(Protocol):
-    """Running sums for a list of requests."""
+    """Running sums for a list of requests, in memory that does not grow with the rows."""
 
-    def add(self, coordinates: Sequence[Array], values: Array) -> None: ...
-
-    def merge(self, other: Self) -> None: ...
+    def add(self, n: int, read: Reader) -> None: ...
 
     def finish(self) -> list[Array]: ...
-
-
-class RunningSums:
-    """An accumulator whose state is its result."""
-
-    totals: list[Array]
-
-    def merge(self, other: Self) -> None:
-        for mine, theirs in zip(self.totals, other.totals, strict=True):
-            mine += theirs
-
-    def finish(self) -> list[Array]:
-        return self.totals

@@ -1,134 +1,139 @@
-"""The sums through polynomial moments on small tiles, for N ≫ M."""
+"""The sums through polynomial moments on small tiles, for N ≫ M.
+
+Rows are taken in batches. First the threads read pieces of a batch, and sort each by group of
+tiles. Then they take groups, sort each by tile and add its moments. So all threads share one array
+of moments, and the result does not depend on how many there are.
+"""
 
 import math
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from .._base.checks import require_memory
-from .._base.threads import chunks, parallel_map
+from .._base.threads import Helpers, chunks, parallel_map, single_threaded
 from .._base.types import Array
-from .._bases.functions import Waves
-from .requests import Request, RunningSums
-from .tiling import Tiling, contraction, orders_beside
-
-#: In three dimensions, the rows that one thread sorts at a time.
-SORTED_ROWS = 2**21
+from .requests import PIECE, Reader, Request
+from .tile_basis import LANES
+from .tile_contraction import Contraction, contractions
+from .tiling import best_tiling
 
 
-def _aligned(shape: tuple[int, int]) -> Array:
+_BANDS = 4
+
+
+def _aligned(*shape: int) -> Array:
     """Zeros that start on a cache line."""
-    memory = np.zeros(math.prod(shape) + 8)
-    return memory[-memory.ctypes.data // 8 % 8 :][: math.prod(shape)].reshape(shape)
+    memory = np.zeros(math.prod(shape) + LANES)
+    return memory[-memory.ctypes.data // 8 % LANES :][: math.prod(shape)].reshape(shape)
 
 
-class QueuedTiles:
-    """One or two axes. Points queue by tile, and the moments are contracted once, at the end."""
+class TiledSums:
+    """Unless `weighted`, row 0 of the values is known to be ones."""
 
-    def __init__(self, requests: Sequence[Request]) -> None:
-        from .tile_loop import DEPTH
+    def __init__(
+        self, requests: Sequence[Request], n_expected: int, helpers: Helpers, weighted: bool
+    ) -> None:
+        self.requests, self.tiling = requests, best_tiling(requests, n_expected)
+        tiling, tiles = self.tiling, self.tiling.tiles
+        plane = 8 * math.prod(tiling.orders[:-1]) * max(tiles) * max(requests[0].shape) ** 2
+        require_memory(
+            2 * tiling.n_bytes if tiling.resident else 4 * plane, "the tiles", 'use method="nufft"'
+        )
+        self.span = tiles[-1] if len(tiles) > 1 else math.isqrt(tiles[0])
+        self.n_groups = -(-math.prod(tiles) // self.span)
+        self.first_row, panels = int(not weighted), tiling.panels()
+        panels[:, 0] += weighted
+        self.plan = self.span, np.array(tiles), np.array(tiling.orders), panels
+        self.totals = [request.zeros() for request in requests]
+        # A band of lines is contracted by one thread: a plane, or a part of the only one.
+        lines = [1, -(-tiles[0] // _BANDS), *tiles[1:]][len(tiles) - 1]
+        n_bands = -(-math.prod(tiles[:-1]) // lines) * tiling.resident
+        self.moments = _aligned(n_bands, tiling.n_slots, lines * tiles[-1], LANES)
+        width = len(tiles) + max(tiling.stairs) + weighted
+        shape = width, min(max(n_expected, PIECE), tiling.batch)
+        # One batch is filled while the helpers work on the other.
+        self.points, self.spare = np.empty(shape), np.empty(shape if tiling.resident else 0)
+        self.starts: list[Array] = []  # of the groups in each piece that waits in `points`
+        self.n_waiting, self.helpers = 0, helpers
+        self.complete: Callable[[], None] = lambda: None
+        # The helpers have nothing else to do until the first batch is read.
+        self.prepared = helpers.submit(self._prepare)
 
-        self.requests, self.tiling = requests, Tiling(requests)
-        require_memory(4 * self.tiling.n_bytes, "the tiles", 'use method="nufft"')
-        tiles, orders = self.tiling.tiles, self.tiling.orders
-        n_tiles, width = math.prod(tiles), self.tiling.width
-        moments = _aligned((n_tiles, self.tiling.offsets[-1]))
-        # The odd length keeps the heads of the queues from sharing a few cache sets.
-        queues = _aligned((n_tiles, DEPTH * width + 8))
-        work = _aligned((4, DEPTH * max(orders.max(), width) + 8))
-        work[1, :DEPTH] = 1
-        self.state = orders, queues, np.zeros(n_tiles, np.int32), moments, work
-        self.shares = [moments]  # and those of other threads, once merged
+    def _prepare(self) -> list[Contraction]:
+        self.moments.reshape(-1)[::512] = 0  # has the system provide the pages
+        return contractions(self.tiling)
 
-    def add(self, coordinates: Sequence[Array], values: Array) -> None:
-        from .tile_loop import push
+    def add(self, n: int, read: Reader) -> None:
+        done, capacity = 0, self.points.shape[1]
+        while done < n:
+            more = min(n - done, capacity - self.n_waiting)
+            with single_threaded():
+                for piece in chunks(done + more, PIECE, done):
+                    self._sort(*read(piece))
+            done += more
+            if self.n_waiting == capacity:
+                self._add_waiting()
 
-        rows = map(np.ascontiguousarray, (coordinates[0], coordinates[-1], values))
-        push(*rows, np.array(self.tiling.tiles), *self.state)
+    def _sort(self, coordinates: Sequence[Array], values: Array) -> None:
+        from .tile_loop import sort_piece
 
-    def drain(self) -> None:
-        """Empty the queues into the moments."""
-        from .tile_loop import drain
+        axes = tuple(np.ascontiguousarray(t) for t in (*coordinates,) * 3)[:3]
+        values = np.ascontiguousarray(values[self.first_row :])
+        starts = np.empty(self.n_groups + 2, np.uint32)
+        sort_piece(axes, values, self.plan[1], self.span, self.points, self.n_waiting, starts)
+        self.starts.append(starts)
+        self.n_waiting += values.shape[1]
 
-        drain(len(self.tiling.tiles), *self.state)
+    def _add_waiting(self) -> None:
+        from .tile_loop import add_groups
 
-    def merge(self, other: Self) -> None:
-        self.shares += other.shares
+        add = partial(add_groups, self.points, np.array(self.starts), *self.plan)
+        self.starts, self.n_waiting, tiles = [], 0, self.tiling.tiles
+        self.contractions = self.prepared()
+
+        def plane(number: int) -> list[Array]:
+            moments, lines = _aligned(1, self.tiling.n_slots, self.span, LANES), []
+            for line in range(number * tiles[1], (number + 1) * tiles[1]):
+                moments[:] = 0
+                add(moments, np.array([line, line, line + 1]))
+                lines.append(self._of_band(moments[0]))
+            return self._of_plane(lines, 0)
+
+        if self.tiling.resident:
+            self.complete()
+            groups = np.array([0, 0, self.n_groups])
+            self.complete = self.helpers.begin(partial(add, self.moments, groups))
+            self.points, self.spare = self.spare, self.points
+        else:
+            self._add_planes(parallel_map(plane, range(tiles[0])))
+
+    def _of_band(self, moments: Array) -> list[Array]:
+        from .tile_loop import fold
+
+        if self.tiling.folded:
+            fold(moments.reshape(-1, self.tiling.tiles[-1] * LANES))
+        return [c.of_lines(moments) for c in self.contractions]
+
+    def _of_plane(self, bands: list[list[Array]], first: int) -> list[Array]:
+        parts = zip(self.contractions, zip(*bands, strict=True), strict=True)
+        return [c.of_plane(np.concatenate(part, axis=1), first) for c, part in parts]
+
+    def _add_planes(self, planes: list[list[Array]]) -> None:
+        for index, (c, total) in enumerate(zip(self.contractions, self.totals, strict=True)):
+            total += c.of_all([plane[index] for plane in planes]).reshape(total.shape)
 
     def finish(self) -> list[Array]:
-        rows = {row: self._finish_row(row) for row in {r.row for r in self.requests}}
-        return [rows[request.row].pop(0) for request in self.requests]
+        def band(number: int) -> list[Array]:
+            first = number * self.moments.shape[2] // self.span if len(tiles) == 2 else 0
+            return self._of_plane([self._of_band(self.moments[number])], first)
 
-    def _finish_row(self, row: int) -> list[Array]:
-        tiles, order = self.tiling.tiles, int(self.tiling.orders[row])
-        own = slice(*self.tiling.offsets[row : row + 2])
-        maps = [
-            [contraction(f, count, order) for f, count in zip(r.functions, tiles, strict=True)]
-            for r in self.requests
-            if r.row == row
-        ]
-
-        def gather(part: slice) -> Array:
-            first, *rest = (share.reshape(*tiles, -1)[part, ..., own] for share in self.shares)
-            return sum(rest, first)
-
-        def strip(part: slice) -> list[Array]:
-            """A few lines of tiles, small enough to stay in cache, along the second axis."""
-            moments = gather(part).reshape(-1, tiles[1], order, order).transpose(1, 3, 0, 2).copy()
-            return [second(moments) for _, second in maps]
-
-        if len(tiles) == 1:
-            return [only(gather(slice(None))) for (only,) in maps]
-        length = max(2**17 // (tiles[1] * order**2), 1)
-        strips = zip(*parallel_map(strip, chunks(tiles[0], length)), strict=True)
-        return [first(np.concatenate(s)).T for (first, _), s in zip(maps, strips, strict=True)]
-
-
-class SortedTiles(RunningSums):
-    """Three axes, whose moments are too many to keep. A batch is sorted by tile, and each line of
-    tiles is contracted as soon as it is done."""
-
-    def __init__(self, requests: Sequence[Request]) -> None:
-        self.requests, self.tiling = requests, Tiling(requests)
-        tiles, orders = self.tiling.tiles, self.tiling.orders
-        size = 8 * max(tiles) * orders.max() * max(orders.max(), *requests[0].shape) ** 2
-        require_memory(4 * size, "the tiles", 'use method="nufft"')
-        self.totals = [np.zeros(r.shape, float if r.real else complex) for r in requests]
-        self.points = np.empty((0, 3 + len(orders)))
-
-    def add(self, coordinates: Sequence[Array], values: Array) -> None:
-        from .tile_loop import sort_by_tile
-
-        if len(self.points) < values.shape[1]:
-            self.points = np.empty((values.shape[1], self.points.shape[1]))
-        shape, values = np.array(self.tiling.tiles), np.ascontiguousarray(values)
-        starts = sort_by_tile(np.array(coordinates), values, shape, self.points)
-        for row in {request.row for request in self.requests}:
-            self._add_row(row, starts)
-
-    def _add_row(self, row: int, starts: Array) -> None:
-        from .tile_loop import DEPTH, line_moments
-
-        tiles, order = self.tiling.tiles, int(self.tiling.orders[row])
-        own = {index: r.functions for index, r in enumerate(self.requests) if r.row == row}
-        maps = [[contraction(f[d], tiles[d], order) for f in own.values()] for d in range(3)]
-        waves = all(isinstance(f, Waves) for functions in own.values() for f in functions)
-        orders = orders_beside(order) if waves else np.full(order, order)
-        moments, work = np.empty((tiles[2], *[order] * 3)), _aligned((7, DEPTH * order + 8))
-
-        def sums(d: int, number: int) -> list[Array]:
-            """Over the axes from d on, at one tile of those before."""
-            first = number * tiles[d]
-            if d == 2:
-                line_moments(self.points, starts[first:], row, orders, moments, work)
-                return [contract(moments) for contract in maps[d]]
-            parts = zip(*(sums(d + 1, first + tile) for tile in range(tiles[d])), strict=True)
-            return [contract(np.array(p)) for contract, p in zip(maps[d], parts, strict=True)]
-
-        for index, total in zip(own, sums(0, 0), strict=True):
-            self.totals[index] += total.T
-
-
-def tiled_sums(requests: Sequence[Request]) -> QueuedTiles | SortedTiles:
-    return (SortedTiles if len(requests[0].functions) > 2 else QueuedTiles)(requests)
+        tiles = self.tiling.tiles
+        if self.n_waiting:
+            self._add_waiting()
+        self.contractions = self.prepared()
+        self.complete()
+        if self.tiling.resident:
+            self._add_planes(parallel_map(band, range(len(self.moments))))
+        return self.totals

@@ -1,121 +1,121 @@
-"""Tiles on which functions are polynomials, for the tiled method.
+"""The plan of the tiled method: the size of the tiles, and which moments each one keeps.
 
-On a small enough tile every function is a polynomial to rounding error. So the rows only
-need their Chebyshev moments per tile, which are one small matrix product. At the end the
-moments are contracted with each function's interpolation coefficients, axis by axis.
+On a small enough tile every function is a polynomial to rounding error. Smaller tiles need fewer
+moments, which makes each point cheaper and the final contraction dearer.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
-from scipy import fft
 
-from .._base.tensors import along
 from .._base.types import Array
 from .._bases.functions import Functions, Waves
 from .requests import Request
+from .tile_basis import ERROR, LANES, term_sizes, tiles_needed
 
-_ERROR = 3.5e-14  # of one function on one axis, relative to its amplitude
-_MOST_TILES = (2048, 8192, 14_000)  # by dimension
-_DENSE_ENTRIES = 2**20  # past this, contract with an FFT over the tiles
-
-
-def _reach(order: int) -> float:
-    """The largest a for which `order` Chebyshev terms give exp(ias) on [-1, 1].
-
-    The first term left out is 2 J_order(a) ≤ 2 (a/2)^order / order!.
-    """
-    return 2 * math.exp((math.log(_ERROR / 2) + math.lgamma(order + 1)) / order)
+#: The orders of the leading axes and of the last, from large tiles to small.
+_ORDERS = ((48, 48), (32, 32), (24, 24), (20, 24), (20, 16), (16, 16), (14, 16), (12, 16), (12, 8))
+_KEPT_BYTES = 128e6  # of moments
+_MOST_TILES = 2**24
+_DENSE_ENTRIES = 2**20
 
 
-def orders_beside(order: int) -> Array:
-    """For waves, the terms needed on another axis beside each of `order` terms on one.
-
-    A product of two small coefficients is below the error.
-    """
-    sizes = np.cumprod(np.r_[2, _reach(order) / 2 / np.arange(1, order)])
-    needed = np.sum(np.outer(sizes, sizes) > _ERROR / 2, axis=1)
-    return (needed + 3) // 4 * 4
+def by_fft(functions: Functions, tiles: int, order: int) -> bool:
+    """Whether to contract with an FFT over the tiles, rather than a table of coefficients."""
+    return isinstance(functions, Waves) and tiles * order * functions.count > _DENSE_ENTRIES
 
 
-def _nodes(order: int) -> tuple[Array, Array]:
-    """Chebyshev nodes, and the matrix from values there to coefficients."""
-    angles = np.pi * (np.arange(order) + 0.5) / order
-    matrix = np.cos(np.outer(np.arange(order), angles)) * 2 / order
-    matrix[0] /= 2
-    return np.cos(angles), matrix
-
-
-def _coefficients(functions: Functions, tiles: int, order: int) -> Array:
-    """Each function's Chebyshev coefficients on each tile, (tiles, order, count)."""
-    nodes, matrix = _nodes(order)
-    t = (np.arange(tiles)[:, None] + (nodes + 1) / 2) / tiles
-    return matrix @ functions.table(t.ravel()).T.reshape(tiles, order, -1)
-
-
-def _tiles_needed(functions: Functions, order: int) -> int:
-    if isinstance(functions, Waves):
-        return math.ceil(functions.highest * functions.turn / 2 / _reach(order)) or 1
-    for tiles in 2 ** np.arange(1, 11):
-        sizes = np.abs(_coefficients(functions, int(tiles), order + 2))
-        if (sizes[:, order:].max(axis=(0, 1)) <= _ERROR * sizes.max(axis=(0, 1))).all():
-            return int(tiles)
-    raise ValueError('method is "tiled", but this family is not smooth enough; use "direct".')
+def _staircase(sizes: list[Array]) -> Array:
+    """How many terms j of the middle axis to keep beside each term i of the first and each vector m
+    of the last, (m, i). The products left out are the smallest, and sum to less than the error."""
+    *leading, last = sizes
+    vectors = 2 * last.reshape(-1, LANES).sum(axis=1) - last[::LANES]
+    factors = [vectors, *[np.ones(1)] * (2 - len(leading)), *leading]
+    products = reduce(np.multiply.outer, factors)
+    ascending = np.sort(products, axis=None)
+    least = ascending[np.searchsorted(np.cumsum(ascending)[:-1], ERROR)]
+    return (products >= least).sum(axis=2)
 
 
 class Tiling:
-    """The tiles per axis, and the Chebyshev terms that each row of values needs."""
+    """A tile's moments lie in slots of eight, ordered by the row of values, m, i and j.
 
-    def __init__(self, requests: Sequence[Request]) -> None:
-        ndim = len(requests[0].functions)
-        if ndim > 3:
-            raise ValueError(
-                f'method is "tiled", which serves 1 to 3 axes, not {ndim}; use "auto".'
-            )
-        n_rows = 1 + max(request.row for request in requests)
-        # A low order costs least per point, but needs more tiles than stay in cache.
-        for order in (12, 16, 20, 24, 32, 48):
-            needs = [[_tiles_needed(f, order) for f in r.functions] for r in requests]
-            self.tiles = [int(count) for count in np.max(needs, axis=0)]
-            if math.prod(self.tiles) <= _MOST_TILES[ndim - 1]:
-                break
-        self.orders = np.ones(n_rows, np.int64)
-        for row, functions in requests:
-            enough = (
-                lower
-                for lower in range(8, order, 4)
-                if all(isinstance(f, Waves) for f in functions)
-                and all(
-                    _tiles_needed(f, lower) <= n for f, n in zip(functions, self.tiles, strict=True)
-                )
-            )
-            self.orders[row] = max(self.orders[row], next(enough, order))
-        self.offsets = np.r_[0, np.cumsum(self.orders**ndim)]
-        self.n_moments = math.prod(self.tiles) * int(self.offsets[-1])
-        self.width = 4 * math.ceil((ndim + n_rows) / 4)  # of a point in a queue
-        # 128 is `tile_loop.DEPTH`, which cannot be imported without loading Numba.
-        self.n_bytes = 8 * (self.n_moments + math.prod(self.tiles) * 128 * self.width)
+    Attributes
+    ----------
+    tiles, orders : per axis.
+    stairs : the `_staircase` of each row of values.
+    resident : whether the moments of all tiles are kept until the end. In three dimensions they
+        may be too many, and are then contracted after every batch.
+    folded : whether the last axis is contracted by tables, which take the moments folded in two.
+    batch : the rows that are sorted by tile at a time.
+    """
+
+    def __init__(self, requests: Sequence[Request], tiles: list[int], orders: list[int]) -> None:
+        self.requests, self.tiles, self.orders = requests, tiles, orders
+        self.stairs: dict[int, Array] = {}
+        for row, functions in sorted(requests, key=lambda request: request.row):
+            steps = _staircase(list(map(term_sizes, functions, tiles, orders)))
+            self.stairs[row] = np.maximum(self.stairs.get(row, 0), steps)
+        self.n_slots = sum(int(steps.sum()) for steps in self.stairs.values())
+        self.n_bytes = 8 * LANES * self.n_slots * math.prod(tiles)
+        self.resident = len(tiles) < 3 or self.n_bytes <= _KEPT_BYTES
+        self.folded = not any(by_fft(r.functions[-1], tiles[-1], orders[-1]) for r in requests)
+        self.batch = (2**18, 2**20, 2**22)[len(tiles) - 1]
+
+    @property
+    def modest(self) -> bool:
+        return self.n_bytes <= _KEPT_BYTES or not self.resident
+
+    def panels(self) -> Array:
+        """Runs of slots that differ only in j, or with one axis in m: row, m, i, length."""
+        if len(self.tiles) == 1:
+            return np.array([(row, 0, 0, steps.sum()) for row, steps in self.stairs.items()])
+        blocks = (
+            np.c_[np.full(np.count_nonzero(steps), row), np.argwhere(steps), steps[steps > 0]]
+            for row, steps in self.stairs.items()
+        )
+        return np.vstack(list(blocks))
+
+    def cost(self, n: int) -> float:
+        """Nanoseconds of one core for `n` rows."""
+        n_tiles, n_panels = math.prod(self.tiles), len(self.panels())
+        batches = -(-n // self.batch)
+        point = 0.3 * (self.n_slots + 1.5 * n_panels + 0.25 * sum(self.orders))
+        visits = min(n, n_tiles * batches) * (40 + 2 * self.n_slots + 6 * n_panels)
+        contraction = 0.0
+        for request in self.requests:
+            last = request.functions[-1]
+            width = last.count * (1 if last.real else 2)
+            slot = 12 + 0.2 * width if self.folded else 400
+            contraction += n_tiles * int(self.stairs[request.row].sum()) * slot
+        return n * point + visits + contraction * (1 if self.resident else batches)
 
 
-def contraction(functions: Functions, tiles: int, order: int) -> Callable[[Array], Array]:
-    """The map from moments (tiles, order, ...) to sums of the functions, (..., count)."""
-    if isinstance(functions, Waves) and tiles * order * functions.count > _DENSE_ENTRIES:
-        return partial(_contract_by_fft, functions)
-    matrix = _coefficients(functions, tiles, order).reshape(tiles * order, -1)
-    return lambda m: (matrix.T @ m.reshape(len(matrix), -1)).T.reshape(*m.shape[2:], -1)
-
-
-def _contract_by_fft(functions: Waves, moments: Array) -> Array:
-    tiles, order, *rest = moments.shape
-    # exp(ihθ) on a tile is a phase times a shape that all tiles share: an FFT over tiles.
-    period = round(2 * np.pi / functions.turn) * tiles
-    harmonics = np.arange(-functions.highest, functions.highest + 1)
-    nodes, matrix = _nodes(order)
-    shapes = matrix @ np.exp(1j * np.pi / period * np.outer(nodes + 1, harmonics))
-    modes = np.zeros((len(harmonics), math.prod(rest)), complex)
-    for shape, slab in zip(shapes, moments.reshape(tiles, order, -1).swapaxes(0, 1), strict=True):
-        modes += shape[:, None] * fft.ifft(slab, period, 0, "forward")[harmonics % period]
-    sums = along(functions.expansion(functions.highest), modes, 0).T.reshape(*rest, -1)
-    return sums.real if functions.real and not np.iscomplexobj(moments) else sums
+def best_tiling(requests: Sequence[Request], n: int) -> Tiling:
+    """The cheapest for `n` rows."""
+    ndim = len(requests[0].functions)
+    if ndim > 3:
+        raise ValueError(f'method is "tiled", which serves 1 to 3 axes, not {ndim}; use "auto".')
+    best, least = None, math.inf
+    for leading, last in _ORDERS:
+        orders = [leading] * (ndim - 1) + [last]
+        needs = [list(map(tiles_needed, request.functions, orders)) for request in requests]
+        if any(None in counts for counts in needs):
+            break
+        tiles = [int(count) for count in np.max(needs, axis=0)]
+        tiles[-1] += tiles[-1] % 2  # to fold
+        if math.prod(tiles) > _MOST_TILES:
+            break
+        tiling = Tiling(requests, tiles, orders)
+        cost = tiling.cost(n)
+        if best and (cost > 1.2 * least or not tiling.modest):
+            break
+        if cost < least:
+            best, least = tiling, cost
+    if best is None:
+        raise ValueError(
+            'method is "tiled", but this basis is too large or not smooth enough; use "auto".'
+        )
+    return best

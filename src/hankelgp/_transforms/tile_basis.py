@@ -1,0 +1,82 @@
+"""Functions as polynomials on tiles: how many terms they need, and their coefficients.
+
+The polynomials are Chebyshev's, T_k. On the last axis they are the products T_8m T_l, l < 8, in
+the order of their degrees, so that eight moments at a time share all factors but one.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from .._base.types import Array
+from .._bases.functions import Functions, Waves
+
+LANES = 8
+ERROR = 2.5e-14  # of one function on one axis, relative to its amplitude
+_MOST_ENTRIES = 2**25  # of the coefficients of other functions
+
+
+@cache
+def interpolation(order: int, products: bool = False) -> tuple[Array, Array]:
+    """Nodes in [-1, 1], and the matrix from values there to the first `order` coefficients."""
+    count = order + 2
+    odd = 2 * np.arange(count) + 1
+    matrix = np.cos(np.outer(np.arange(order), odd) % (4 * count) * np.pi / (2 * count)) * 2 / count
+    matrix[0] /= 2
+    for k in range(order - 1, LANES, -1) if products else ():
+        if low := k % LANES:  # T_k = 2 T_(k-low) T_low - T_(k-2 low)
+            matrix[k - 2 * low] -= matrix[k]
+            matrix[k] *= 2
+    return np.cos(odd * np.pi / (2 * count)), matrix
+
+
+def wave_shapes(
+    harmonics: Array, turn: float, tiles: int, nodes: Array, matrix: Array
+) -> tuple[int, Array]:
+    """The tiles in a whole period of θ, and the coefficients of exp(ihθ) on the first. Those on
+    any other differ by a phase."""
+    period = round(2 * np.pi / turn) * tiles
+    waves = np.exp(1j * np.pi / period * np.outer(nodes + 1, harmonics))
+    return period, (matrix @ waves.view(float)).view(complex)
+
+
+def coefficients(functions: Functions, tiles: int, nodes: Array, matrix: Array) -> Array:
+    """Each function's coefficients on each tile, (tiles, terms, count)."""
+    if isinstance(functions, Waves):
+        period, shapes = wave_shapes(functions.harmonics, functions.turn, tiles, nodes, matrix)
+        roots = np.exp(2j * np.pi / period * np.arange(period))
+        phases = roots[np.outer(np.arange(tiles), functions.harmonics) % period]
+        shapes *= functions.amplitudes
+        if not functions.real:
+            return phases[:, None] * shapes
+        parts = np.array([phases.real, phases.imag]), np.array([shapes.real, -shapes.imag])
+        return np.einsum("ptc,pkc->tkc", *parts)
+    t = (np.arange(tiles)[:, None] + (nodes + 1) / 2) / tiles
+    return matrix @ functions.table(t.ravel()).T.reshape(tiles, len(nodes), -1)
+
+
+def term_sizes(functions: Functions, tiles: int, order: int) -> Array:
+    """Bounds on the Chebyshev coefficients, relative to the amplitude. They never rise."""
+    if isinstance(functions, Waves):
+        # exp(ias) has the coefficients 2 J_k(a), which are below 2 (a/2)^k / k!, and below 1.2.
+        a = functions.highest * functions.turn / 2 / tiles
+        sizes = np.full(order, 2.0)
+        sizes[1:] = a / 2 / np.arange(1, order)
+        return np.minimum(np.cumprod(sizes), 1.2)
+    sizes = np.abs(coefficients(functions, tiles, *interpolation(order))).max(axis=0)
+    relative = (sizes / np.maximum(sizes.max(axis=0), 1e-300)).max(axis=1)
+    return np.maximum.accumulate(relative[::-1])[::-1]
+
+
+def tiles_needed(functions: Functions, order: int) -> int | None:
+    """The fewest tiles on which `order` terms suffice, if there are any."""
+    if isinstance(functions, Waves):
+        reach = 2 * math.exp((math.log(ERROR / 2) + math.lgamma(order + 1)) / order)
+        return math.ceil(functions.highest * functions.turn / 2 / reach) or 1
+    for tiles in (2**power for power in range(11)):
+        if tiles * order * functions.count > _MOST_ENTRIES:
+            break
+        if term_sizes(functions, tiles, order + 2)[order] <= ERROR:
+            return tiles
+    return None
