@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -72,6 +73,12 @@ class SummaryBuilder:
             for (view, _), lines in zip(views, layout(columns, outputs), strict=True):
                 requests += [Request(int(line), features_of(view)) for line in lines]
             self.sums.append(accumulator(requests, n_expected, helpers, method, weighted))
+        self.sweeps: list[Any] = [None] * len(terms)
+        for index, sums in enumerate(self.sums):
+            if isinstance(sums, TiledSums):
+                from .sweep import Sweep
+
+                self.sweeps[index] = Sweep(columns, self.shift, terms[index])
         self.pair_sums = {
             (a, b): accumulator(
                 [
@@ -90,14 +97,11 @@ class SummaryBuilder:
         """Add a batch. Errors number the rows from its start."""
         tallies: dict[int, Tally] = {}
 
-        def read(term: Term, compiled: bool, chunk: slice) -> tuple[Sequence[Array], Array]:
-            arguments = rows[chunk], self.columns, self.shift, term, chunk.start
-            result = None
-            if compiled:
-                from .sweep import swept
-
-                result = swept(*arguments)
-            tallies[chunk.start], coordinates, values = result or _checked(*arguments)
+        def read(term: Term, sweep: Any, chunk: slice) -> tuple[Sequence[Array], Array]:
+            part = rows[chunk]
+            tallies[chunk.start], coordinates, values = (
+                sweep and sweep(part, chunk.start)
+            ) or _checked(part, self.columns, self.shift, term, chunk.start)
             return coordinates, values
 
         def read_pair(axes: Term, chunk: slice) -> tuple[list[Array], Array]:
@@ -108,9 +112,9 @@ class SummaryBuilder:
             ]
 
         terms = self.basis._terms
-        for term, sums in zip(terms, self.sums, strict=True):
+        for term, sums, sweep in zip(terms, self.sums, self.sweeps, strict=True):
             tallies.clear()
-            sums.add(len(rows), partial(read, term, isinstance(sums, TiledSums)))
+            sums.add(len(rows), partial(read, term, sweep))
         for (a, b), sums in self.pair_sums.items():
             sums.add(len(rows), partial(read_pair, terms[a] + terms[b]))
         self.tally = total([self.tally, *(tallies[start] for start in sorted(tallies))])

@@ -3,108 +3,146 @@
 The tiled method is so quick that those passes would be a sixth of its time.
 """
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
 import numba
 import numpy as np
 
 from .._base.compiled import compiled
-from .._base.types import Array
+from .._base.types import LANES, Array
+from .._base.vectors import Code, emitted
 from .._bases.axis import Term
+from .._transforms.requests import PIECE
 from .rows import Columns, Rows
 from .tally import Tally, tally_from
 
 _BLOCK = 256  # rows that stay in the first-level cache
 
 
-@compiled(fastmath={"reassoc", "contract"})
-def _dot(a: Array, b: Array) -> float:
-    total = 0.0
-    for n in range(len(a)):
-        total += a[n] * b[n]
-    return total
-
-
-@compiled()
-def _column(table: Array, column: int, start: int, target: Array) -> None:
-    source = table[start:, column]
-    for n in range(len(target)):
-        target[n] = source[n]
-
-
 def _strided(ndim: int) -> numba.types.Array:
     return numba.types.Array(numba.float64, ndim, "A", readonly=True, aligned=False)
 
 
-@compiled((_strided(2), _strided(2), _strided(1), numba.intp[::1], *[numba.float64[::1]] * 3))
+@emitted
+def _convert(
+    code: Code,
+    source: Any,
+    place: Any,
+    stride: Any,
+    start: Any,
+    count: Any,
+    shift: Any,
+    width: Any,
+    target: Any,
+    marks: Any,
+) -> None:
+    """Write (x - shift) / width to `target[start:]` for `count` entries x of a column, which lie
+    `stride` bytes apart from `place` on. `marks` holds vectors of the least, the most and the sum.
+
+    The last vector ends at the last entry, so it may overlap the one before.
+    """
+    builder = code.builder
+    last = builder.sub(builder.add(start, count), start.type(LANES))
+    low, high, total = (code.variable(code.load(marks, k * LANES)) for k in range(3))
+    with code.loop(count, LANES) as n:
+        row = builder.add(start, n)
+        row = builder.select(builder.icmp_signed("<", row, last), row, last)
+        offset = builder.add(place, builder.mul(row, stride))
+        for ahead in (_BLOCK, _BLOCK + LANES // 2):
+            code.prefetch(code.bytes_at(source, builder.add(offset, code.scaled(stride, ahead))))
+        x = code.load_strided(source, offset, stride)
+        for mark, beats in [(low, "<"), (high, ">")]:
+            old = builder.load(mark)
+            builder.store(builder.select(builder.fcmp_ordered(beats, x, old), x, old), mark)
+        builder.store(code.plus(builder.load(total), x), total)
+        code.store(builder.fdiv(code.minus(x, code.spread(shift)), code.spread(width)), target, row)
+    for k, mark in enumerate((low, high, total)):
+        code.store(builder.load(mark), marks, k * LANES)
+
+
+@compiled(fastmath={"reassoc", "contract"})
+def _dot(a: Array, j: int, b: Array, k: int, start: int, count: int) -> float:
+    total = 0.0
+    for n in range(np.uint64(count)):  # unsigned indices spare the test for negative ones
+        total += a[j, np.uint64(start) + n] * b[k, np.uint64(start) + n]
+    return total
+
+
+@compiled((*map(_strided, (2, 2, 1)), numba.intp[::1], *[numba.float64[:, ::1]] * 6))
 def _sweep(
     X: Array,
     Y: Array,
     weights: Array,
     regressors: Array,
-    shifts: Array,
-    lower: Array,
-    width: Array,
-) -> tuple[Array, Array, Array, Array, Array]:
-    """`low`, `high` and the Gram matrix; (X - lower) / width and the weighted values, transposed.
+    offsets: Array,
+    units: Array,
+    values: Array,
+    weighted: Array,
+    extent: Array,
+    gram: Array,
+) -> None:
+    """For eight rows or more, fill `units` with (X - lower) / width, `values` and `weighted`, all
+    transposed; `extent` with the least, the most and a sum of X; and the Gram matrix.
 
-    `weights` may be empty, for ones. Where X is NaN, so is `low`.
+    weights : (n,), or empty for ones, and then `weighted` is `values`. Row 0 of `values` is ones.
+    offsets : the rows are lower, width and the values' shifts.
     """
-    (count, d), q = X.shape, len(shifts)
-    units, weighted, gram = np.empty((d, count)), np.empty((q, count)), np.zeros((q, q))
-    lows, highs = np.full((d, _BLOCK), np.inf), np.full((d, _BLOCK), -np.inf)
-    values, buffer = np.ones((q, _BLOCK)), np.empty(_BLOCK)
+    (count, d), q = X.shape, len(gram)
+    marks = np.zeros((d + 1, 3, LANES))
+    marks[:, 0], marks[:, 1], gram[:] = np.inf, -np.inf, 0.0
     for start in range(0, count, _BLOCK):
         size = min(_BLOCK, count - start)
         for c in range(d):
-            _column(X, c, start, buffer[:size])
-            low, high, unit, a, b = lows[c], highs[c], units[c, start:], lower[c], width[c]
-            for n in range(size):
-                x = buffer[n]
-                low[n] = x if (x < low[n]) | (x != x) else low[n]
-                high[n] = x if x > high[n] else high[n]
-                unit[n] = (x - a) / b
+            place, lower, width = c * X.strides[1], offsets[0, c], offsets[1, c]
+            _convert(X, place, X.strides[0], start, size, lower, width, units[c], marks[c])
         for k in range(q):
-            line, target, shift = values[k, :size], weighted[k, start:], shifts[k]
             if k:
-                beyond = k - 1 - len(regressors)
-                if beyond < 0:
-                    _column(X, regressors[k - 1], start, line)
-                else:
-                    _column(Y, beyond, start, line)
-            for n in range(size):
-                line[n] -= shift
-                target[n] = line[n]
-            for n in range(size if len(weights) else 0):
-                target[n] *= weights[start + n]
+                output = k - 1 - len(regressors)
+                table, c = (Y, output) if output >= 0 else (X, regressors[k - 1])
+                place, stride = c * table.strides[1], table.strides[0]
+                _convert(table, place, stride, start, size, offsets[2, k], 1.0, values[k], marks[d])
+            for n in range(start, min(start + size, len(weights))):
+                weighted[k, n] = values[k, n] * weights[n]
             for j in range(k + 1):
-                gram[j, k] += _dot(values[j, :size], target)
+                gram[j, k] += _dot(values, j, weighted, k, start, size)
                 gram[k, j] = gram[j, k]
     for c in range(d):
-        lows[c, 0], highs[c, 0] = lows[c].min(), highs[c].max()
-    return lows[:, 0].copy(), highs[:, 0].copy(), gram, units, weighted
+        extent[0, c], extent[1, c] = marks[c, 0].min(), marks[c, 1].max()
+        extent[2, c] = marks[c, 2].sum()
 
 
-def swept(
-    rows: Rows, columns: Columns, shift: Array, term: Term, first_row: int
-) -> tuple[Tally, Sequence[Array], Array] | None:
-    """The tally, the coordinates and the weighted values; or None if a row needs a closer look."""
-    weights = np.empty(0)
-    if rows.weight is not None or rows.error is not None:
-        rows.validate(first_row)
-        weights = np.asarray(rows.precision)
-    if not weights.all():
-        return None
-    lower, width = np.zeros(columns.count), np.ones(columns.count)
-    for axis in term:
-        lower[axis.column], width[axis.column] = axis.lower, axis.width
-    regressors = np.array(columns.regressors, np.intp)
-    shifts = np.concatenate([shift[0, :-1], shift[:, -1]])
-    low, high, gram, units, values = _sweep(
-        rows.X, rows.targets.T, weights, regressors, shifts, lower, width
-    )
-    inside = all(a.contains(low[a.column]) and a.contains(high[a.column]) for a in term)
-    if not (inside and np.isfinite([*low, *high, *gram.flat]).all()):
-        return None
-    coordinates = [axis.from_unit(units[axis.column]) for axis in term]
-    return tally_from(rows, columns, shift, low, high, gram), coordinates, values
+class Sweep:
+    """For one term. What a call returns is overwritten by the next."""
+
+    def __init__(self, columns: Columns, shift: Array, term: Term) -> None:
+        self.columns, self.shift, self.term = columns, shift, term
+        self.regressors = np.array(columns.regressors, np.intp)
+        shifts = np.r_[shift[0, :-1], shift[:, -1]]
+        self.offsets = np.ones((3, max(columns.count, len(shifts))))
+        self.offsets[2, : len(shifts)] = shifts
+        for axis in term:
+            self.offsets[:2, axis.column] = axis.lower, axis.width
+        self.units, self.values = np.empty((columns.count, PIECE)), np.ones((len(shifts), PIECE))
+        self.weighted = np.empty_like(self.values)
+
+    def __call__(self, rows: Rows, first_row: int) -> tuple[Tally, Sequence[Array], Array] | None:
+        """For at most a piece of rows, the tally, the coordinates and the weighted values; or None
+        if they need a closer look."""
+        weights, weighted, count = np.empty(0), self.values, len(rows)
+        if rows.weight is not None or rows.error is not None:
+            rows.validate(first_row)
+            weights, weighted = np.asarray(rows.precision), self.weighted
+        if not (LANES <= count <= PIECE and weights.all()):
+            return None
+        extent, gram = np.empty((3, len(self.units))), np.empty((len(weighted),) * 2)
+        inputs = rows.X, rows.targets.T, weights, self.regressors, self.offsets
+        _sweep(*inputs, self.units, self.values, weighted, extent, gram)
+        low, high, sums = extent.tolist()
+        inside = all(a.contains(low[a.column]) and a.contains(high[a.column]) for a in self.term)
+        if not (inside and math.isfinite(sum(sums + gram.ravel().tolist()))):
+            return None
+        coordinates = [axis.from_unit(self.units[axis.column, :count]) for axis in self.term]
+        tally = tally_from(rows, self.columns, self.shift, extent[0], extent[1], gram)
+        return tally, coordinates, weighted[:, :count]

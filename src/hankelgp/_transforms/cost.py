@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 from .nufft import Layout
 from .requests import Request
-from .tiling import best_tiling
+from .tiled import best_tiling
 
 #: Importing Numba takes about half a second, which a job below this size would not win back.
 _LARGE_JOB = 400_000
@@ -41,7 +41,7 @@ def _tiled(requests: Sequence[Request], n: int) -> float:
     if n < 5000:
         return math.inf
     try:
-        tiling = best_tiling(requests, n)
+        tiling = best_tiling(tuple(requests), n)
     except ValueError:
         return math.inf
     return 3e6 + 8 * n + tiling.cost(n) / 2 if tiling.modest else math.inf
@@ -57,6 +57,6 @@ def predicted(requests: Sequence[Request], n: int) -> dict[str, float]:
 
 def quickest(requests: Sequence[Request], n: int, allow_tiled: bool = True) -> str:
     costs = predicted(requests, n)
-    if not allow_tiled or (n < _LARGE_JOB and f"{__package__}.tile_loop" not in sys.modules):
+    if not allow_tiled or (n < _LARGE_JOB and f"{__package__}.tiled.moments" not in sys.modules):
         del costs["tiled"]
     return min(costs, key=costs.__getitem__)

@@ -7,7 +7,7 @@ from .._base.types import Array
 from . import direct, nufft
 from .cost import quickest
 from .requests import Accumulator, Request, Series
-from .tiled import TiledSums
+from .tiled import tiled_sums
 
 METHODS = ("auto", "direct", "nufft", "tiled")
 
@@ -23,7 +23,7 @@ def accumulator(
     if method == "auto":
         method = quickest(requests, n_expected)
     if method == "tiled":
-        return TiledSums(requests, n_expected, helpers, weighted)
+        return tiled_sums(requests, n_expected, helpers, weighted)
     if method == "nufft":
         return nufft.NufftSums(requests)
     return direct.DirectSums(requests, n_expected)

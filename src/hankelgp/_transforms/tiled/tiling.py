@@ -6,17 +6,18 @@ moments, which makes each point cheaper and the final contraction dearer.
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 
 import numpy as np
 
-from .._base.types import Array
-from .._bases.functions import Functions, Waves
-from .requests import Request
-from .tile_basis import ERROR, LANES, term_sizes, tiles_needed
+from ..._base.types import LANES, Array
+from ..._bases.functions import Functions, Waves
+from ..requests import Request
+from .polynomials import ERROR, term_sizes, tiles_needed
 
 #: The orders of the leading axes and of the last, from large tiles to small.
 _ORDERS = ((48, 48), (32, 32), (24, 24), (20, 24), (20, 16), (16, 16), (14, 16), (12, 16), (12, 8))
+MOST_TERMS = 48
 _KEPT_BYTES = 128e6  # of moments
 _MOST_TILES = 2**24
 _DENSE_ENTRIES = 2**20
@@ -45,7 +46,7 @@ class Tiling:
     Attributes
     ----------
     tiles, orders : per axis.
-    stairs : the `_staircase` of each row of values.
+    needs, stairs : the `_staircase` of each request, and what each row of values keeps.
     resident : whether the moments of all tiles are kept until the end. In three dimensions they
         may be too many, and are then contracted after every batch.
     folded : whether the last axis is contracted by tables, which take the moments folded in two.
@@ -54,15 +55,15 @@ class Tiling:
 
     def __init__(self, requests: Sequence[Request], tiles: list[int], orders: list[int]) -> None:
         self.requests, self.tiles, self.orders = requests, tiles, orders
-        self.stairs: dict[int, Array] = {}
-        for row, functions in sorted(requests, key=lambda request: request.row):
-            steps = _staircase(list(map(term_sizes, functions, tiles, orders)))
-            self.stairs[row] = np.maximum(self.stairs.get(row, 0), steps)
+        self.needs = [_staircase(list(map(term_sizes, f, tiles, orders))) for _, f in requests]
+        self.stairs: dict[int, Array] = dict.fromkeys(sorted(r.row for r in requests), 0)
+        for request, steps in zip(requests, self.needs, strict=True):
+            self.stairs[request.row] = np.maximum(self.stairs[request.row], steps)
         self.n_slots = sum(int(steps.sum()) for steps in self.stairs.values())
         self.n_bytes = 8 * LANES * self.n_slots * math.prod(tiles)
         self.resident = len(tiles) < 3 or self.n_bytes <= _KEPT_BYTES
         self.folded = not any(by_fft(r.functions[-1], tiles[-1], orders[-1]) for r in requests)
-        self.batch = (2**18, 2**20, 2**22)[len(tiles) - 1]
+        self.batch = 2**20 if len(tiles) < 3 else 2**22
 
     @property
     def modest(self) -> bool:
@@ -76,7 +77,7 @@ class Tiling:
             np.c_[np.full(np.count_nonzero(steps), row), np.argwhere(steps), steps[steps > 0]]
             for row, steps in self.stairs.items()
         )
-        return np.vstack(list(blocks))
+        return np.ascontiguousarray(np.vstack(list(blocks)))
 
     def cost(self, n: int) -> float:
         """Nanoseconds of one core for `n` rows."""
@@ -93,7 +94,8 @@ class Tiling:
         return n * point + visits + contraction * (1 if self.resident else batches)
 
 
-def best_tiling(requests: Sequence[Request], n: int) -> Tiling:
+@lru_cache(maxsize=1)  # it is asked first for its cost
+def best_tiling(requests: tuple[Request, ...], n: int) -> Tiling:
     """The cheapest for `n` rows."""
     ndim = len(requests[0].functions)
     if ndim > 3:

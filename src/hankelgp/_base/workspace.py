@@ -1,0 +1,43 @@
+"""One block of working memory, kept from one summary for the next.
+
+Memory that is new to a process can take as long to obtain, on a virtual machine, as millions of
+rows take to summarize; and streams, clusters and automatic fits make many summaries in a row.
+"""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from .types import LANES, Array
+
+_MOST_BYTES = 200e6
+_kept: deque[Array] = deque(maxlen=1)
+
+
+def aligned(shape: tuple[int, ...], memory: Array | None = None) -> Array:
+    """An array that starts on a cache line, in new memory or at the start of `memory`."""
+    memory = np.empty(math.prod(shape) + LANES) if memory is None else memory
+    return memory[-memory.ctypes.data // 8 % LANES :][: math.prod(shape)].reshape(shape)
+
+
+def borrow(*shapes: tuple[int, ...]) -> tuple[Array, list[Array]]:
+    """A block, and within it aligned arrays of these shapes, which may hold anything."""
+    starts = np.cumsum([0, *(math.prod(shape) + LANES for shape in shapes)])
+    try:
+        block = _kept.pop()
+    except IndexError:
+        block = np.empty(0)
+    if len(block) < starts[-1]:
+        block = np.empty(starts[-1])
+    return block, [aligned(s, block[start:]) for start, s in zip(starts, shapes, strict=False)]
+
+
+def give_back(block: Array) -> None:
+    """Nothing may use the block, or its arrays, after this."""
+    if block.nbytes <= _MOST_BYTES:
+        _kept.append(block)
+
+
+def release() -> None:
+    _kept.clear()

@@ -1,0 +1,144 @@
+"""From the moments of tiles to the sums of the functions, axis by axis from the last."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
+
+import numpy as np
+from scipy import fft
+
+from ..._base.tensors import along
+from ..._base.types import LANES, Array
+from ..._bases.functions import Functions, Waves
+from .polynomials import coefficients, interpolation, wave_shapes
+from .tiling import Tiling, by_fft
+
+#: Moments (a, some tiles, order, b) and the number of their first tile, to sums (a, count, b).
+LeadingMap = Callable[[Array, int], Array]
+#: Moments (a, tiles, 8) of one m, to the parts of the sums (a, count): columns, and their values.
+#: A complex column counts as two real ones.
+LastMap = Callable[[Array], Iterator[tuple[Array, Array]]]
+
+_SIGNS = (-1.0) ** np.arange(LANES)[:, None]  # of the terms, in a mirror
+_ROUNDING = 2e-15
+
+
+def _shapes(functions: Waves, tiles: int, order: int, products: bool) -> tuple[int, Array]:
+    harmonics = np.arange(-functions.highest, functions.highest + 1)
+    return wave_shapes(harmonics, functions.turn, tiles, *interpolation(order, products))
+
+
+def _through_fft(functions: Waves, period: int, shapes: Array, moments: Array, first: int) -> Array:
+    """A `LeadingMap` that needs no table of coefficients."""
+    harmonics = np.arange(-functions.highest, functions.highest + 1)
+    modes = np.zeros((len(moments), len(harmonics), moments.shape[3]), complex)
+    for term, shape in enumerate(shapes):
+        phases = fft.ifft(moments[:, :, term], period, 1, "forward")
+        modes += shape[:, None] * phases[:, harmonics % period]
+    if first:
+        modes *= np.exp(2j * np.pi / period * (harmonics * first % period))[:, None]
+    sums = along(functions.expansion(functions.highest), modes, 1)
+    return sums.real if functions.real and not np.iscomplexobj(moments) else sums
+
+
+def _leading_map(functions: Functions, tiles: int, order: int) -> LeadingMap:
+    if isinstance(functions, Waves) and by_fft(functions, tiles, order):
+        return partial(_through_fft, functions, *_shapes(functions, tiles, order, False))
+    table = coefficients(functions, tiles, *interpolation(order))
+
+    def contract(moments: Array, first: int) -> Array:
+        matrix = table[first : first + moments.shape[1]].reshape(-1, functions.count)
+        return matrix.T @ moments.reshape(len(moments), len(matrix), -1)
+
+    return contract
+
+
+def _folded_map(table: Array, amplitudes: Array) -> LastMap:
+    """For real coefficients (tiles, 8, count), and moments as `moments.fold` leaves them.
+
+    A function that is even or odd about the middle of the axis needs only one half of the tiles.
+    """
+    half = len(table) // 2
+    near, far = table[:half], table[: half - 1 : -1] * _SIGNS
+    halves = []
+    for tiles, both in [(slice(half), near + far), (slice(half, None), (far - near)[::-1] * _SIGNS)]:
+        matrix = both.reshape(half * LANES, -1) / 2
+        columns = np.flatnonzero(np.abs(matrix).max(axis=0) > _ROUNDING * amplitudes)
+        halves.append((tiles, columns, matrix.take(columns, axis=1)))
+
+    def contract(moments: Array) -> Iterator[tuple[Array, Array]]:
+        for tiles, columns, matrix in halves:
+            yield columns, moments[:, tiles].reshape(len(moments), -1) @ matrix
+
+    return contract
+
+
+def _last_maps(functions: Functions, tiles: int, order: int, folded: bool) -> list[LastMap]:
+    """One for each m."""
+    if isinstance(functions, Waves) and not folded:
+        period, shapes = _shapes(functions, tiles, order, True)
+
+        def contract(rows: Array, moments: Array) -> Iterator[tuple[Array, Array]]:
+            sums = _through_fft(functions, period, rows, moments[..., None], 0)
+            parts = np.ascontiguousarray(sums[..., 0]).view(float)
+            yield np.arange(parts.shape[1]), parts
+
+        return [partial(contract, rows) for rows in np.split(shapes, order // LANES)]
+    table = np.ascontiguousarray(coefficients(functions, tiles, *interpolation(order, True)))
+    amplitudes = np.abs(table[:, :2]).max(axis=(0, 1)).repeat(1 if functions.real else 2)
+    blocks = np.split(table.view(float), order // LANES, axis=1)
+    return [_folded_map(block, amplitudes) for block in blocks]
+
+
+class Contraction:
+    """The steps for one request. Axes that the tiling lacks count as having one tile and term."""
+
+    def __init__(
+        self, tiling: Tiling, index: int, leading: list[LeadingMap], last: list[LastMap]
+    ) -> None:
+        request = tiling.requests[index]
+        self.leading, self.tiles, self.shape = leading, tiling.tiles, request.shape
+        self.orders = [1, 1, *tiling.orders[:-1]][-2:]
+        self.dtype = float if request.functions[-1].real else complex
+        start = sum(int(steps.sum()) for row, steps in tiling.stairs.items() if row < request.row)
+        self.blocks = []
+        for contract, kept, needed in zip(
+            last, tiling.stairs[request.row], tiling.needs[index], strict=True
+        ):
+            i, j = np.nonzero(np.arange(self.orders[1]) < kept[:, None])
+            if count := np.flatnonzero(j < needed[i]).max(initial=-1) + 1:
+                self.blocks.append((contract, slice(start, start + count), *np.array([i, j])[:, :count]))
+            start += len(i)
+
+    def zeros(self, lines: int) -> Array:
+        """Sums over the last axis: (i, lines, j, count)."""
+        return np.zeros((self.orders[0], lines, self.orders[1], self.shape[-1]), self.dtype)
+
+    def add_lines(self, moments: Array, sums: Array, first: int) -> None:
+        """Add moments (slots, lines × tiles, 8) to the lines of `sums` from `first` on."""
+        from .moments import scatter
+
+        for contract, slots, i, j in self.blocks:
+            for columns, part in contract(moments[slots].reshape(-1, self.tiles[-1], LANES)):
+                scatter(part, i, j, columns, sums.view(float), first)
+
+    def of_plane(self, sums: Array, first: int) -> Array:
+        """The sums of lines from `first` on, to (i, counts). Lines past the last are padding."""
+        if not self.leading:
+            return sums
+        return self.leading[-1](sums[:, : self.tiles[-2] - first], first).reshape(len(sums), -1)
+
+    def of_all(self, planes: Sequence[Array]) -> Array:
+        """The planes, or the parts of the only one, to the sums."""
+        if len(self.leading) > 1:
+            return self.leading[0](np.array(planes)[None], 0).reshape(self.shape)
+        return np.sum(planes, axis=0).reshape(self.shape)
+
+
+def contractions(tiling: Tiling) -> list[Contraction]:
+    """One for each request. Those with the same functions share their tables."""
+    leading_map, last_maps, result = cache(_leading_map), cache(_last_maps), []
+    for index, request in enumerate(tiling.requests):
+        *axes, last = zip(request.functions, tiling.tiles, tiling.orders, strict=True)
+        leading = [leading_map(*axis) for axis in axes]
+        result.append(Contraction(tiling, index, leading, last_maps(*last, tiling.folded)))
+    return result

@@ -1,0 +1,186 @@
+"""Running sums by the tiled method.
+
+The caller's thread reads a batch of rows, and sorts each piece of it by group of tiles. Then the
+threads take groups, one each at a time. So they share one array of moments, and the result does
+not depend on how many threads there are.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+
+import numpy as np
+
+from ..._base import workspace
+from ..._base.checks import require_memory
+from ..._base.threads import Helpers, chunks, parallel_map, single_threaded, thread_count
+from ..._base.types import LANES, Array
+from ..requests import PIECE, Reader, Request
+from .contraction import Contraction, contractions
+from .tiling import Tiling, best_tiling
+
+_BANDS = 8  # that the lines of a lone plane are cut into, for threads to contract
+_REMEDY = 'use method="nufft"'
+#: Adds the batch's moments, given the last two arguments of `add_groups`.
+_Adder = Callable[[Array, Array], None]
+
+
+class TiledSums(ABC):
+    """Reads and sorts batches. Unless `weighted`, row 0 of the values is known to be ones.
+
+    What `read` returns is used up before it is called again.
+    """
+
+    points: Array  # (axes + rows of values, capacity): the batch that is being filled
+    contractions: list[Contraction]
+
+    def __init__(self, tiling: Tiling, n_expected: int, weighted: bool) -> None:
+        self.tiling, tiles, panels = tiling, tiling.tiles, tiling.panels()
+        self.span = tiles[-1] if len(tiles) > 1 else math.isqrt(tiles[0])
+        self.n_groups = -(-math.prod(tiles) // self.span)
+        self.first_row = int(not weighted)
+        panels[:, 0] += weighted
+        self.plan = np.array(tiles), np.array(tiling.orders), panels
+        width = len(tiles) + max(tiling.stairs) + weighted
+        self.batch_shape = width, min(max(n_expected, PIECE), tiling.batch)
+        self.scratch = np.empty((2, PIECE), np.uint32), np.empty(PIECE)
+        self.starts: list[Array] = []  # of the groups, in each piece of the batch
+        self.n_waiting = 0
+
+    def add(self, n: int, read: Reader) -> None:
+        done, capacity = 0, self.batch_shape[1]
+        while done < n:
+            more = min(n - done, capacity - self.n_waiting)
+            with single_threaded():
+                for piece in chunks(done + more, PIECE, done):
+                    self._sort(*read(piece))
+            done += more
+            if self.n_waiting == capacity:
+                self._flush()
+
+    def _sort(self, coordinates: Sequence[Array], values: Array) -> None:
+        from .sorting import sort_piece
+
+        axes = tuple(np.ascontiguousarray(t) for t in (*coordinates,) * 3)[:3]
+        values = np.require(values[self.first_row :], requirements="CAW")
+        starts = np.empty(self.n_groups + 2, np.uint32)
+        place = self.points, self.n_waiting, starts
+        sort_piece(axes, values, self.plan[0], self.span, *place, *self.scratch)
+        self.starts.append(starts)
+        self.n_waiting += values.shape[1]
+
+    def _flush(self) -> None:
+        from .moments import add_groups
+
+        if self.starts:
+            add = partial(add_groups, self.points, np.array(self.starts), self.span, self.plan)
+            self.starts, self.n_waiting = [], 0
+            self._add_batch(add)
+
+    @abstractmethod
+    def _add_batch(self, add: _Adder) -> None: ...
+
+    @abstractmethod
+    def finish(self) -> list[Array]:
+        """The sums. Nothing can be added after this."""
+
+    def _of_plane(self, bands: Iterable[Array], lines: int, first: int = 0) -> list[Array]:
+        """Contract the last two axes of some lines, from `first` on. Overwrites their moments."""
+        from .moments import fold
+
+        sums, done = [c.zeros(lines) for c in self.contractions], 0
+        for moments in bands:
+            if self.tiling.folded:
+                fold(moments.reshape(-1, self.tiling.tiles[-1] * LANES))
+            for c, part in zip(self.contractions, sums, strict=True):
+                c.add_lines(moments, part, done)
+            done += moments.shape[1] // self.tiling.tiles[-1]
+        return [c.of_plane(part, first) for c, part in zip(self.contractions, sums, strict=True)]
+
+    def _of_all(self, planes: list[list[Array]]) -> list[Array]:
+        parts = zip(self.contractions, zip(*planes, strict=True), strict=True)
+        return [c.of_all(part) for c, part in parts]
+
+
+class _Resident(TiledSums):
+    """Keeps the moments to the end. The helpers work on one batch while the next is read."""
+
+    def __init__(self, tiling: Tiling, n_expected: int, helpers: Helpers, weighted: bool) -> None:
+        super().__init__(tiling, n_expected, weighted)
+        require_memory(2 * tiling.n_bytes, "the tiles", _REMEDY)
+        tiles, self.helpers = tiling.tiles, helpers
+        self.lines = [1, -(-tiles[0] // _BANDS), *tiles[1:]][len(tiles) - 1]  # in a band
+        n_bands = -(-math.prod(tiles[:-1]) // self.lines)
+        self.block, (self.moments, self.points, self.spare) = workspace.borrow(
+            (n_bands, tiling.n_slots, self.lines * tiles[-1], LANES), *[self.batch_shape] * 2
+        )
+        # The helpers have nothing else to do until the first batch is read.
+        self.complete = helpers.submit(self._prepare)
+
+    def _prepare(self) -> None:
+        self.moments[:] = 0
+        self.contractions = contractions(self.tiling)
+
+    def _add_batch(self, add: _Adder) -> None:
+        self.complete()
+        groups = np.array([0, 0, self.n_groups])
+        self.complete = self.helpers.begin(partial(add, self.moments, groups))
+        self.points, self.spare = self.spare, self.points
+
+    def finish(self) -> list[Array]:
+        def band(number: int) -> list[Array]:
+            first = number * self.lines if len(self.tiling.tiles) == 2 else 0
+            with single_threaded():
+                return self._of_plane([self.moments[number]], self.lines, first)
+
+        self._flush()
+        self.complete()
+        totals = self._of_all(parallel_map(band, range(len(self.moments))))
+        del self.moments, self.points, self.spare
+        workspace.give_back(self.block)
+        return totals
+
+
+class _Transient(TiledSums):
+    """Three axes with too many moments to keep: each line is contracted as soon as it is done."""
+
+    def __init__(self, tiling: Tiling, n_expected: int, weighted: bool) -> None:
+        super().__init__(tiling, n_expected, weighted)
+        longest = max(*tiling.requests[0].shape, *tiling.orders)
+        plane = 8 * max(tiling.tiles) * max(tiling.orders) * longest**2
+        require_memory((2 + 2 * thread_count()) * plane, "the tiles", _REMEDY)
+        self.block, (self.points,) = workspace.borrow(self.batch_shape)
+        self.totals = [request.zeros() for request in tiling.requests]
+        self.contractions = contractions(tiling)
+
+    def _add_batch(self, add: _Adder) -> None:
+        tiles = self.tiling.tiles
+
+        def lines(plane: int) -> Iterator[Array]:
+            moments = workspace.aligned((1, self.tiling.n_slots, self.span, LANES))
+            for line in range(plane * tiles[1], (plane + 1) * tiles[1]):
+                moments[:] = 0
+                add(moments, np.array([line, line, line + 1]))
+                yield moments[0]
+
+        planes = parallel_map(lambda plane: self._of_plane(lines(plane), tiles[1]), range(tiles[0]))
+        with single_threaded():
+            sums = self._of_all(planes)
+        for total, part in zip(self.totals, sums, strict=True):
+            total += part
+
+    def finish(self) -> list[Array]:
+        self._flush()
+        del self.points
+        workspace.give_back(self.block)
+        return self.totals
+
+
+def tiled_sums(
+    requests: Sequence[Request], n_expected: int, helpers: Helpers, weighted: bool
+) -> TiledSums:
+    tiling = best_tiling(tuple(requests), n_expected)
+    if tiling.resident:
+        return _Resident(tiling, n_expected, helpers, weighted)
+    return _Transient(tiling, n_expected, weighted)
