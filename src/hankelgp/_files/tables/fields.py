@@ -30,7 +30,7 @@ class Field:
         return self.kind == "number" and self.decimal != ","
 
     def values(self, cells: Cells, file: TableFile) -> Array:
-        """The column as float64, with NaN where a value is missing."""
+        """The column as float64, with NaN where a value is missing. It may hold infinities."""
         column = cells.frame[self.name]
         if column.dtype.is_temporal():
             return times.temporal_seconds(column).to_numpy()
@@ -43,10 +43,12 @@ class Field:
         values = column.cast(pl.Float64).to_numpy()
         if self.missing and self.kind == "number":
             values = np.where(np.isin(values, numbers.sentinels(self.missing)), np.nan, values)
+        return values
+
+    def require_finite(self, values: Array, cells: Cells, file: TableFile) -> None:
         if (infinite := np.isinf(values)).any():
             first = infinite.argmax()
             raise self._refusal(str(values[first]), cells.rows[first], file)
-        return values
 
     def _parse(self, text: pl.Series) -> pl.Series:
         if self.kind == "date":

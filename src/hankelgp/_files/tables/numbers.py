@@ -81,11 +81,9 @@ def sentinels(missing: Iterable[str]) -> list[float]:
     return sorted({*exact, *single.filter(single.is_finite())})
 
 
-def suspected_sentinel(values: Array) -> str | None:
+def suspected_sentinel(values: Array, extremes: Iterable[float]) -> str | None:
     """Spell the column's extreme if it is a customary dummy and stands apart from the rest."""
-    if not values.size:
-        return None
-    for extreme in (values.min(), values.max()):
+    for extreme in extremes:
         spelling = f"{extreme:.7g}" if abs(extreme) < 1e7 else f"{extreme:.10g}"
         customary, huge = _SENTINEL.fullmatch(spelling), abs(extreme) >= 1e20
         if not (customary or huge):

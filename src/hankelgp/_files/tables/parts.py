@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..._base.threads import chunks
 from ..._base.types import Array
 from .fields import Field
 from .files import BLOCK_ROWS, Cells, TableFile
@@ -99,10 +100,13 @@ class Part:
         name, unit, rows = self.file.source.name, self.file.unit, cells.rows
         columns = np.empty((len(self.names), len(rows)))
         complete = np.ones(len(rows), dtype=bool)
+        extremes = {}
         for column, label, fields in zip(columns, self.names, self.fields, strict=True):
-            column[:] = fields[0].values(cells, self.file)
-            for other in fields[1:]:
-                column += other.values(cells, self.file)
+            first, *rest = (field.values(cells, self.file) for field in fields)
+            extremes[label] = _copy(sum(rest, first), column)
+            if np.isfinite(extremes[label]).all():
+                continue
+            fields[0].require_finite(column, cells, self.file)
             if count := np.count_nonzero(absent := np.isnan(column)):
                 tally.missing[label] += int(count)
                 complete &= ~absent
@@ -111,16 +115,26 @@ class Part:
             tally.dropped += int(np.count_nonzero(~complete))
             tally.first_dropped = tally.first_dropped or f"{name}, {unit} {rows[complete.argmin()]}"
             columns, rows = columns.compress(complete, axis=1), rows[complete]
+            extremes = {k: _copy(c, c) for k, c in zip(self.names, columns, strict=True)}
         block = Block(columns.T, rows, name, unit, cells.fraction)
         for column, label, fields in zip(columns, self.names, self.fields, strict=True):
-            watched = fields[0].kind == "number" and label not in tally.suspects
-            if watched and (value := suspected_sentinel(column)):
+            watched = fields[0].kind == "number" and label not in tally.suspects and len(rows)
+            if watched and (value := suspected_sentinel(column, extremes[label])):
                 where = block.where(int(np.abs(column - float(value)).argmin()))
                 tally.suspects[label] = (
                     f"{where}: {value} in column {label!r} looks like a mark for a missing value "
                     f"but was read as a number; to drop such rows give --missing={value}."
                 )
         return block, complete
+
+
+def _copy(source: Array, target: Array) -> tuple[float, float]:
+    """Copy, and find the least and the most while in cache. Both are NaN if any entry is."""
+    low, high = np.inf, -np.inf
+    for piece in chunks(len(source), 2**15):
+        target[piece] = values = source[piece]
+        low, high = values.min(initial=low), values.max(initial=high)
+    return low, high
 
 
 def _drain(held: list[Block]) -> Block:
