@@ -7,6 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
+
+#: For an unsigned integer: arithmetic that mixes it with a signed one can give a float.
+signed: Any = np.int64
 
 
 @cache
@@ -22,9 +26,10 @@ def compiled(*signatures: Any, **options: Any) -> Callable[[Callable[..., Any]],
         # The cache watches only the function's own file, and would miss a change to one it calls.
         function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename).parent):x}"
         settings = {"nogil": True, "error_model": "numpy", **options}
+        jit: Any = numba.njit
         try:
-            return numba.njit(*signatures, cache=True, **settings)(function)
+            return jit(*signatures, cache=True, **settings)(function)
         except RuntimeError:
-            return numba.njit(*signatures, **settings)(function)
+            return jit(*signatures, **settings)(function)
 
     return decorate

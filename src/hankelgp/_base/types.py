@@ -18,5 +18,6 @@ def silent(stage: str, detail: str) -> None:
 class AccuracyWarning(UserWarning):
     """A result is less exact than promised: an unconverged solve, or too small a basis."""
 
+
 #: Doubles in a cache line, and in a vector of the compiled loops.
 LANES = 8

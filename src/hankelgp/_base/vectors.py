@@ -10,10 +10,14 @@ from typing import Any
 
 import numba
 from llvmlite import ir
-from numba.core import cgutils
+from numba.core import cgutils, codegen
 from numba.extending import intrinsic
 
 from .types import LANES
+
+_CHOSEN = getattr(numba.config, "CPU_FEATURES", None)
+#: Whether a vector fits in one of 32 registers. Without AVX-512 it takes two or four.
+WIDE = "+avx512f" in (codegen.get_host_cpu_features() if _CHOSEN is None else _CHOSEN)
 
 
 class Code:
@@ -31,7 +35,9 @@ class Code:
         return pointer
 
     def bytes_at(self, pointer: Any, offset: Any) -> Any:
-        return self.builder.bitcast(self.at(self.builder.bitcast(pointer, cgutils.voidptr_t), offset), pointer.type)
+        return self.builder.bitcast(
+            self.at(self.builder.bitcast(pointer, cgutils.voidptr_t), offset), pointer.type
+        )
 
     def _vector_at(self, *place: Any) -> Any:
         return self.builder.bitcast(self.at(*place), self.vector.as_pointer())

@@ -59,7 +59,7 @@ class Axis:
             u -= np.floor(u)
         return self.family._warp(u)
 
-    def contains(self, x: Array) -> Array:
+    def contains(self, x: Array | float) -> Any:
         return self.wraps | ((x >= self.lower) & (x <= self.upper))
 
     def require_inside(self, x: Array, first_row: int = 0) -> None:

@@ -14,6 +14,7 @@ from .tiled import best_tiling
 
 #: Importing Numba takes about half a second, which a job below this size would not win back.
 _LARGE_JOB = 400_000
+_TILED_START = 8e6
 
 
 def _direct(requests: Sequence[Request], n: int) -> float:
@@ -38,13 +39,11 @@ def _nufft(requests: Sequence[Request], n: int) -> float:
 
 
 def _tiled(requests: Sequence[Request], n: int) -> float:
-    if n < 5000:
-        return math.inf
     try:
         tiling = best_tiling(tuple(requests), n)
     except ValueError:
         return math.inf
-    return 3e6 + 8 * n + tiling.cost(n) / 2 if tiling.modest else math.inf
+    return _TILED_START + 7 * n + 0.65 * tiling.cost(n) if tiling.modest else math.inf
 
 
 def predicted(requests: Sequence[Request], n: int) -> dict[str, float]:
@@ -56,7 +55,8 @@ def predicted(requests: Sequence[Request], n: int) -> dict[str, float]:
 
 
 def quickest(requests: Sequence[Request], n: int, allow_tiled: bool = True) -> str:
-    costs = predicted(requests, n)
-    if not allow_tiled or (n < _LARGE_JOB and f"{__package__}.tiled.moments" not in sys.modules):
-        del costs["tiled"]
+    costs = {"direct": _direct(requests, n), "nufft": _nufft(requests, n)}
+    loaded = f"{__package__}.tiled.moments" in sys.modules
+    if allow_tiled and (loaded or n >= _LARGE_JOB) and min(costs.values()) > _TILED_START:
+        costs["tiled"] = _tiled(requests, n)
     return min(costs, key=costs.__getitem__)

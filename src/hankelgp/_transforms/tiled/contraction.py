@@ -10,7 +10,7 @@ from ..._base.tensors import along
 from ..._base.types import LANES, Array
 from ..._bases.functions import Functions, Waves
 from .polynomials import coefficients, interpolation, wave_shapes
-from .tiling import Tiling, by_fft
+from .tiling import Tiling
 
 #: Moments (a, some tiles, order, b) and the number of their first tile, to sums (a, count, b).
 LeadingMap = Callable[[Array, int], Array]
@@ -40,8 +40,8 @@ def _through_fft(functions: Waves, period: int, shapes: Array, moments: Array, f
     return sums.real if functions.real and not np.iscomplexobj(moments) else sums
 
 
-def _leading_map(functions: Functions, tiles: int, order: int) -> LeadingMap:
-    if isinstance(functions, Waves) and by_fft(functions, tiles, order):
+def _leading_map(functions: Functions, tiles: int, order: int, by_fft: bool) -> LeadingMap:
+    if isinstance(functions, Waves) and by_fft:
         return partial(_through_fft, functions, *_shapes(functions, tiles, order, False))
     table = coefficients(functions, tiles, *interpolation(order))
 
@@ -60,7 +60,10 @@ def _folded_map(table: Array, amplitudes: Array) -> LastMap:
     half = len(table) // 2
     near, far = table[:half], table[: half - 1 : -1] * _SIGNS
     halves = []
-    for tiles, both in [(slice(half), near + far), (slice(half, None), (far - near)[::-1] * _SIGNS)]:
+    for tiles, both in [
+        (slice(half), near + far),
+        (slice(half, None), (far - near)[::-1] * _SIGNS),
+    ]:
         matrix = both.reshape(half * LANES, -1) / 2
         columns = np.flatnonzero(np.abs(matrix).max(axis=0) > _ROUNDING * amplitudes)
         halves.append((tiles, columns, matrix.take(columns, axis=1)))
@@ -72,9 +75,9 @@ def _folded_map(table: Array, amplitudes: Array) -> LastMap:
     return contract
 
 
-def _last_maps(functions: Functions, tiles: int, order: int, folded: bool) -> list[LastMap]:
+def _last_maps(functions: Functions, tiles: int, order: int, by_fft: bool) -> list[LastMap]:
     """One for each m."""
-    if isinstance(functions, Waves) and not folded:
+    if isinstance(functions, Waves) and by_fft:
         period, shapes = _shapes(functions, tiles, order, True)
 
         def contract(rows: Array, moments: Array) -> Iterator[tuple[Array, Array]]:
@@ -100,13 +103,13 @@ class Contraction:
         self.orders = [1, 1, *tiling.orders[:-1]][-2:]
         self.dtype = float if request.functions[-1].real else complex
         start = sum(int(steps.sum()) for row, steps in tiling.stairs.items() if row < request.row)
-        self.blocks = []
+        self.blocks: list[tuple[LastMap, slice, Array, Array]] = []
         for contract, kept, needed in zip(
             last, tiling.stairs[request.row], tiling.needs[index], strict=True
         ):
             i, j = np.nonzero(np.arange(self.orders[1]) < kept[:, None])
             if count := np.flatnonzero(j < needed[i]).max(initial=-1) + 1:
-                self.blocks.append((contract, slice(start, start + count), *np.array([i, j])[:, :count]))
+                self.blocks.append((contract, slice(start, start + count), i[:count], j[:count]))
             start += len(i)
 
     def zeros(self, lines: int) -> Array:
@@ -138,7 +141,9 @@ def contractions(tiling: Tiling) -> list[Contraction]:
     """One for each request. Those with the same functions share their tables."""
     leading_map, last_maps, result = cache(_leading_map), cache(_last_maps), []
     for index, request in enumerate(tiling.requests):
-        *axes, last = zip(request.functions, tiling.tiles, tiling.orders, strict=True)
+        *axes, last = zip(
+            request.functions, tiling.tiles, tiling.orders, tiling.by_fft, strict=True
+        )
         leading = [leading_map(*axis) for axis in axes]
-        result.append(Contraction(tiling, index, leading, last_maps(*last, tiling.folded)))
+        result.append(Contraction(tiling, index, leading, last_maps(*last)))
     return result

@@ -3,12 +3,11 @@
 from typing import Any
 
 import numpy as np
-from llvmlite import binding
 from numba.core import cgutils
 
-from ..._base.compiled import compiled
+from ..._base.compiled import compiled, signed
 from ..._base.types import LANES, Array
-from ..._base.vectors import Code, emitted, prefetch, take
+from ..._base.vectors import WIDE, Code, emitted, prefetch, take
 from ..requests import PIECE
 from .sorting import sort_group
 from .tiling import MOST_TERMS
@@ -16,8 +15,7 @@ from .tiling import MOST_TERMS
 _DEPTH = 96  # points at a time: their tables stay in the first-level cache
 _ROW = _DEPTH + LANES  # of a table
 _LENGTH = PIECE + 9 * LANES  # of a sorted column, with room to read past the last point
-#: The vectors of sums that fit in registers, less one. Without AVX-512 each takes two or four.
-_HELD = 19 if "+avx512f" in binding.get_host_cpu_features().flatten() else 5
+_HELD = 19 if WIDE else 5  # the vectors of sums that fit in registers, less one
 
 # The parts of a thread's work array. The first three are tables, which start with a row of ones:
 # T_i, T_j and T_8m. Then a row of gains, a vector of T_l for each point, and the sorted columns.
@@ -141,7 +139,7 @@ def _add_sorted(
     line, first_tile = divmod(first_tile, tiles[-1])
     lead = divmod(line, tiles[max(ndim - 2, 0)])
     for tile in range(len(starts) - 2):
-        begin, end = np.int64(starts[tile]), np.int64(starts[tile + 1])
+        begin, end = signed(starts[tile]), signed(starts[tile + 1])
         while begin < end:
             count = end - begin
             if count > _DEPTH:
@@ -178,7 +176,7 @@ def _lines_of(starts: Array, group: int, lines: Array) -> Array:
     """Where the first cache lines of a group's points start."""
     count = 0
     for piece in range(len(starts)):
-        for place in range(np.int64(starts[piece, group]), starts[piece, group + 1], LANES):
+        for place in range(signed(starts[piece, group]), starts[piece, group + 1], LANES):
             if count == len(lines):
                 return lines
             lines[count], count = place, count + 1
@@ -204,7 +202,7 @@ def add_groups(
     """
     size = (len(points) + 1) * _LENGTH
     memory = np.empty(_SORTED + size + LANES)
-    work = memory[-(np.int64(memory.ctypes.data) // 8) % LANES :]
+    work = memory[-(signed(memory.ctypes.data) // 8) % LANES :]
     columns = work[_SORTED : _SORTED + size].reshape(-1, _LENGTH)
     for table in (_FIRST, _MIDDLE, _HIGH):
         work[table : table + _ROW] = 1.0

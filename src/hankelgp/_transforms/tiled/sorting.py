@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.compiled import compiled
+from ..._base.compiled import compiled, signed
 from ..._base.types import LANES, Array
 from ..._base.vectors import Code, emitted
 
@@ -92,7 +92,7 @@ def _stream(code: Code, source: Any, target: Any, start: Any, count: Any) -> Non
 @compiled()
 def _copy_past_cache(source: Array, target: Array) -> None:
     """Twice as quick as a plain copy, where `target` is not in cache."""
-    start = min(-(np.int64(target.ctypes.data) // 8) % LANES, len(source))
+    start = min(-(signed(target.ctypes.data) // 8) % LANES, len(source))
     count = (len(source) - start) // LANES * LANES
     _stream(source, target, start, count)
     for n in range(start):
@@ -155,7 +155,7 @@ def sort_group(
     """
     last, n_pieces, count = len(tiles) - 1, 0, 0
     while n_pieces < len(starts):
-        more = np.int64(starts[n_pieces, group + 1] - starts[n_pieces, group])
+        more = signed(starts[n_pieces, group + 1] - starts[n_pieces, group])
         if count + more > scratch.shape[1]:
             break
         n_pieces, count = n_pieces + 1, count + more

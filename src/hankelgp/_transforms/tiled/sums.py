@@ -63,7 +63,7 @@ class TiledSums(ABC):
         from .sorting import sort_piece
 
         axes = tuple(np.ascontiguousarray(t) for t in (*coordinates,) * 3)[:3]
-        values = np.require(values[self.first_row :], requirements="CAW")
+        values = np.require(values[self.first_row :], requirements=["C", "A", "W"])
         starts = np.empty(self.n_groups + 2, np.uint32)
         place = self.points, self.n_waiting, starts
         sort_piece(axes, values, self.plan[0], self.span, *place, *self.scratch)
@@ -91,7 +91,7 @@ class TiledSums(ABC):
 
         sums, done = [c.zeros(lines) for c in self.contractions], 0
         for moments in bands:
-            if self.tiling.folded:
+            if not self.tiling.by_fft[-1]:
                 fold(moments.reshape(-1, self.tiling.tiles[-1] * LANES))
             for c, part in zip(self.contractions, sums, strict=True):
                 c.add_lines(moments, part, done)
@@ -149,7 +149,7 @@ class _Transient(TiledSums):
         super().__init__(tiling, n_expected, weighted)
         longest = max(*tiling.requests[0].shape, *tiling.orders)
         plane = 8 * max(tiling.tiles) * max(tiling.orders) * longest**2
-        require_memory((2 + 2 * thread_count()) * plane, "the tiles", _REMEDY)
+        require_memory(2 * tiling.n_bytes + (2 + 2 * thread_count()) * plane, "the tiles", _REMEDY)
         self.block, (self.points,) = workspace.borrow(self.batch_shape)
         self.totals = [request.zeros() for request in tiling.requests]
         self.contractions = contractions(tiling)

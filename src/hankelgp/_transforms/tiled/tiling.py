@@ -11,7 +11,7 @@ from functools import lru_cache, reduce
 import numpy as np
 
 from ..._base.types import LANES, Array
-from ..._bases.functions import Functions, Waves
+from ..._bases.functions import Waves
 from ..requests import Request
 from .polynomials import ERROR, term_sizes, tiles_needed
 
@@ -20,12 +20,8 @@ _ORDERS = ((48, 48), (32, 32), (24, 24), (20, 24), (20, 16), (16, 16), (14, 16),
 MOST_TERMS = 48
 _KEPT_BYTES = 128e6  # of moments
 _MOST_TILES = 2**24
-_DENSE_ENTRIES = 2**20
-
-
-def by_fft(functions: Functions, tiles: int, order: int) -> bool:
-    """Whether to contract with an FFT over the tiles, rather than a table of coefficients."""
-    return isinstance(functions, Waves) and tiles * order * functions.count > _DENSE_ENTRIES
+#: Past these, waves are contracted by an FFT over the tiles. With one axis a table serves once.
+_TABLE_ENTRIES = (2**17, 2**23, 2**23)
 
 
 def _staircase(sizes: list[Array]) -> Array:
@@ -49,25 +45,38 @@ class Tiling:
     needs, stairs : the `_staircase` of each request, and what each row of values keeps.
     resident : whether the moments of all tiles are kept until the end. In three dimensions they
         may be too many, and are then contracted after every batch.
-    folded : whether the last axis is contracted by tables, which take the moments folded in two.
+    by_fft : for each axis, whether it is contracted by an FFT rather than a table.
     batch : the rows that are sorted by tile at a time.
+    n_entries, n_bytes : the contraction's coefficients; the size of those and the moments kept.
     """
 
     def __init__(self, requests: Sequence[Request], tiles: list[int], orders: list[int]) -> None:
         self.requests, self.tiles, self.orders = requests, tiles, orders
         self.needs = [_staircase(list(map(term_sizes, f, tiles, orders))) for _, f in requests]
-        self.stairs: dict[int, Array] = dict.fromkeys(sorted(r.row for r in requests), 0)
+        self.stairs = dict.fromkeys(sorted(r.row for r in requests), 0 * self.needs[0])
         for request, steps in zip(requests, self.needs, strict=True):
             self.stairs[request.row] = np.maximum(self.stairs[request.row], steps)
         self.n_slots = sum(int(steps.sum()) for steps in self.stairs.values())
-        self.n_bytes = 8 * LANES * self.n_slots * math.prod(tiles)
-        self.resident = len(tiles) < 3 or self.n_bytes <= _KEPT_BYTES
-        self.folded = not any(by_fft(r.functions[-1], tiles[-1], orders[-1]) for r in requests)
+        size = 8 * LANES * self.n_slots * math.prod(tiles)
+        self.resident = len(tiles) < 3 or size <= _KEPT_BYTES
         self.batch = 2**20 if len(tiles) < 3 else 2**22
+        self.by_fft, self.n_entries = [], 0
+        for *functions, count, order in zip(
+            *(r.functions for r in requests), tiles, orders, strict=True
+        ):
+            tables = [count * order * f.count * (1 if f.real else 2) for f in set(functions)]
+            waves = [f for f in set(functions) if isinstance(f, Waves)]
+            self.by_fft.append(
+                len(waves) == len(tables) and max(tables) > _TABLE_ENTRIES[len(tiles) - 1]
+            )
+            self.n_entries += sum(
+                [4 * f.highest * order for f in waves] if self.by_fft[-1] else tables
+            )
+        self.n_bytes = 8 * self.n_entries + size * self.resident
 
     @property
     def modest(self) -> bool:
-        return self.n_bytes <= _KEPT_BYTES or not self.resident
+        return self.n_bytes <= 1.25 * _KEPT_BYTES
 
     def panels(self) -> Array:
         """Runs of slots that differ only in j, or with one axis in m: row, m, i, length."""
@@ -80,18 +89,20 @@ class Tiling:
         return np.ascontiguousarray(np.vstack(list(blocks)))
 
     def cost(self, n: int) -> float:
-        """Nanoseconds of one core for `n` rows."""
+        """Nanoseconds of one core for `n` rows, less reading and sorting them."""
         n_tiles, n_panels = math.prod(self.tiles), len(self.panels())
         batches = -(-n // self.batch)
         point = 0.3 * (self.n_slots + 1.5 * n_panels + 0.25 * sum(self.orders))
         visits = min(n, n_tiles * batches) * (40 + 2 * self.n_slots + 6 * n_panels)
         contraction = 0.0
-        for request in self.requests:
-            last = request.functions[-1]
+        for (_, (*_, last)), steps in zip(self.requests, self.needs, strict=True):
             width = last.count * (1 if last.real else 2)
-            slot = 12 + 0.2 * width if self.folded else 400
-            contraction += n_tiles * int(self.stairs[request.row].sum()) * slot
-        return n * point + visits + contraction * (1 if self.resident else batches)
+            slot = 12 + 0.2 * width
+            if self.by_fft[-1] and isinstance(last, Waves):
+                slot = 200 + 200 * last.highest / self.tiles[-1]
+            contraction += n_tiles * int(steps.sum()) * slot
+        contraction *= 1 if self.resident else batches
+        return n * point + visits + contraction + 20 * self.n_entries
 
 
 @lru_cache(maxsize=1)  # it is asked first for its cost
@@ -106,7 +117,7 @@ def best_tiling(requests: tuple[Request, ...], n: int) -> Tiling:
         needs = [list(map(tiles_needed, request.functions, orders)) for request in requests]
         if any(None in counts for counts in needs):
             break
-        tiles = [int(count) for count in np.max(needs, axis=0)]
+        tiles = [int(count) for count in np.array(needs).max(axis=0)]
         tiles[-1] += tiles[-1] % 2  # to fold
         if math.prod(tiles) > _MOST_TILES:
             break
