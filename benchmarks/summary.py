@@ -3,12 +3,17 @@
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 from datasets import tracks
 from harness import alternate, figure, figure_file, heading, isolated, main, row, spread
 
 import hankelgp as hg
+from hankelgp._base import workspace
+from hankelgp._bases.axis import generators_of
+from hankelgp._transforms import dispatch
+from hankelgp._transforms.requests import Series
 
 
 def unit_basis(size):
@@ -123,6 +128,35 @@ def nufft():
     chart.savefig(figure_file("speed.png"), dpi=100)
 
 
+def fresh_memory():
+    """The first large summary in a process must also obtain its working memory."""
+    rng, n, basis = np.random.default_rng(0), 8_000_000, unit_basis((80, 80))
+    X, y = rng.random((n, 2)), rng.normal(size=n)
+    times = alternate(
+        {
+            "new": lambda: (workspace.release(), hg.summarize(basis, X, y)),
+            "kept": lambda: hg.summarize(basis, X, y),
+        },
+        9,
+    )
+    heading("Working memory", "ns a point")
+    for name, values in times.items():
+        row(name, spread(values / n * 1e9))
+
+
+def evaluate():
+    """The variance's series at scattered points, by our tiles and through FINUFFT."""
+    rng, n = np.random.default_rng(0), 2**21
+    heading("2 million points", "Tiled, ns a point", "FINUFFT's time over it")
+    for size in [(1000,), (80, 80), (24, 24, 24)]:
+        functions = generators_of(unit_basis(size)._terms[0])
+        series = Series(functions, rng.normal(size=[f.count for f in functions]))
+        work = partial(dispatch.evaluate, [series], list(rng.random((len(size), n))))
+        times = alternate({method: partial(work, method) for method in ("tiled", "nufft")})
+        ratios = times["nufft"] / times["tiled"]
+        row(" × ".join(map(str, size)), spread(times["tiled"] / n * 1e9), spread(ratios, "×"))
+
+
 def numpyro():
     """The paper's three problem sizes, on at most 4,000 of the rows for the peer."""
     import jax
@@ -212,4 +246,5 @@ def startup():
 
 
 if __name__ == "__main__":
-    main(__doc__, {f.__name__: f for f in (nufft, textbook, numpyro, billion, one_row, startup)})
+    sections = nufft, fresh_memory, evaluate, textbook, numpyro, billion, one_row, startup
+    main(__doc__, {f.__name__: f for f in sections})

@@ -86,7 +86,7 @@ def test_fold_and_evaluate_give_quadratic_forms_on_any_subset(mix, rng):
     series = Series(generators_of(term), fold(term, matrix, keep))
     expected = np.einsum("ni,ij,nj->n", phi.conj(), matrix, phi, optimize=True).real
     where = [axis.coordinate(X[:, axis.column]) for axis in term]
-    for method in set(methods(mix)) - {"tiled"}:
+    for method in methods(mix):
         close(evaluate([series], where, method)[0], expected, 1e-10)
 
 

@@ -13,6 +13,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import hankelgp as hg
 from hankelgp._base import workspace
 from hankelgp._base.threads import single_threaded
+from hankelgp._bases.axis import features_of
+from hankelgp._transforms.dispatch import evaluate
+from hankelgp._transforms.requests import Series
 from hankelgp._transforms.tiled import tiling
 
 pytestmark = pytest.mark.threaded
@@ -88,6 +91,31 @@ def test_many_batches(layout, size, kept, steer, rng):
         X = 0.3 + 1e-4 * X
     agree(unit_basis(size), X, rng.normal(3, 1, n))
     assert plans[-1].resident == bool(kept)
+
+
+@pytest.mark.parametrize("family", [hg.SineBasis, hg.FourierBasis, hg.ComplexExponentialBasis])
+@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize("by_fft", [False, True])
+@pytest.mark.parametrize("orders", [(48, 48), (20, 24), (14, 16)])
+def test_values_equal_the_textbook(orders, by_fft, size, family, steer, rng):
+    steer(batch=400, _TABLE_ENTRIES=[0 if by_fft else np.inf] * 3, _ORDERS=[orders])
+    basis, X = unit_basis(size, family), rng.random((1001, len(size)))
+    X[:2], X[400:] = [[0], [1]], 0.4 + 0.001 * X[400:]
+    weights = rng.normal(size=(2, basis.n_functions, 2)) @ [1, 1j]
+    series = [Series(features_of(basis._terms[0]), w.reshape(size)) for w in weights]
+    close(evaluate(series, list(X.T), "tiled"), (weights @ basis.features(X).T).real, 3e-13)
+
+
+def test_many_predictions_equal_a_few(steer, rng):
+    """Enough points, most of them on one tile, to be sorted in several pieces."""
+    X, T = rng.random((500, 2)), rng.random((2_000_000, 2))
+    T[:1_500_000] = 0.5 + 1e-3 * T[:1_500_000]
+    gp = hg.GPRegressor(hg.Matern(0.3), unit_basis((30, 25)), 0.1, optimize=False)
+    gp.fit(X, np.sin(5 * X[:, 0]) + X[:, 1])
+    few, plans = gp.predict(T[::9973], return_std=True), steer()
+    many = gp.predict(T, return_std=True)
+    assert plans
+    close(np.array(many)[:, ::9973], np.array(few), 1e-10)
 
 
 @pytest.mark.parametrize("n", [0, 1, 7, 8, 9, 257, 2**16 + 3])

@@ -8,13 +8,14 @@ import math
 import sys
 from collections.abc import Sequence
 
+from .._bases.functions import Functions
 from .nufft import Layout
 from .requests import Request
 from .tiled import best_tiling
 
-#: Importing Numba takes about half a second, which a job below this size would not win back.
-_LARGE_JOB = 400_000
-_TILED_START = 8e6
+#: Importing Numba takes about half a second, which a few jobs below these sizes would not win back.
+_LARGE_JOB, _LARGE_EVALUATION = 400_000, 2_000_000
+_TILED_START, _EVALUATION_START = 8e6, 4e6
 
 
 def _direct(requests: Sequence[Request], n: int) -> float:
@@ -38,12 +39,20 @@ def _nufft(requests: Sequence[Request], n: int) -> float:
     return fixed + calls * (1e5 + grid * per_node + n * per_point)
 
 
-def _tiled(requests: Sequence[Request], n: int) -> float:
+def _on_tiles(requests: Sequence[Request], n: int) -> float:
     try:
         tiling = best_tiling(tuple(requests), n)
     except ValueError:
         return math.inf
-    return _TILED_START + 7 * n + 0.65 * tiling.cost(n) if tiling.modest else math.inf
+    return tiling.cost(n) if tiling.modest else math.inf
+
+
+def _tiled(requests: Sequence[Request], n: int) -> float:
+    return _TILED_START + 7 * n + 0.65 * _on_tiles(requests, n)
+
+
+def _numba_loaded() -> bool:
+    return f"{__package__}.tiled.sorting" in sys.modules
 
 
 def predicted(requests: Sequence[Request], n: int) -> dict[str, float]:
@@ -54,9 +63,18 @@ def predicted(requests: Sequence[Request], n: int) -> dict[str, float]:
     }
 
 
-def quickest(requests: Sequence[Request], n: int, allow_tiled: bool = True) -> str:
+def quickest(requests: Sequence[Request], n: int) -> str:
     costs = {"direct": _direct(requests, n), "nufft": _nufft(requests, n)}
-    loaded = f"{__package__}.tiled.moments" in sys.modules
-    if allow_tiled and (loaded or n >= _LARGE_JOB) and min(costs.values()) > _TILED_START:
+    if (n >= _LARGE_JOB or _numba_loaded()) and min(costs.values()) > _TILED_START:
         costs["tiled"] = _tiled(requests, n)
+    return min(costs, key=costs.__getitem__)
+
+
+def quickest_evaluation(functions: tuple[Functions, ...], count: int, n: int) -> str:
+    """For `count` series of the same functions."""
+    requests = [Request(row, functions) for row in range(count)]
+    costs = {"direct": _direct(requests, n), "nufft": _nufft(requests, n)}
+    if (n >= _LARGE_EVALUATION or _numba_loaded()) and min(costs.values()) > 2 * _EVALUATION_START:
+        each = 10 * n + _on_tiles(requests[:1], n)
+        costs["tiled"] = _EVALUATION_START + 12 * n + count * each
     return min(costs, key=costs.__getitem__)

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 from .._base.threads import Helpers
 from .._base.types import Array
-from . import direct, nufft
-from .cost import quickest
+from . import direct, nufft, tiled
+from .cost import quickest, quickest_evaluation
 from .requests import Accumulator, Request, Series
-from .tiled import tiled_sums
 
 METHODS = ("auto", "direct", "nufft", "tiled")
 
@@ -23,18 +22,17 @@ def accumulator(
     if method == "auto":
         method = quickest(requests, n_expected)
     if method == "tiled":
-        return tiled_sums(requests, n_expected, helpers, weighted)
+        return tiled.tiled_sums(requests, n_expected, helpers, weighted)
     if method == "nufft":
         return nufft.NufftSums(requests)
     return direct.DirectSums(requests, n_expected)
 
 
 def evaluate(series: Sequence[Series], coordinates: Sequence[Array], method: str = "auto") -> Array:
-    """The values of each series at the points, (len(series), n). The adjoint of the sums."""
+    """The values of series of the same functions, (len(series), n). The adjoint of the sums."""
     n = len(coordinates[0])
     if method == "auto":
-        requests = [Request(row, s.functions) for row, s in enumerate(series)]
-        method = quickest(requests, n, allow_tiled=False)
+        method = quickest_evaluation(series[0].functions, len(series), n)
     if method == "direct" or n == 0:
         return direct.evaluate(series, coordinates)
-    return nufft.evaluate(series, coordinates)
+    return (tiled if method == "tiled" else nufft).evaluate(series, coordinates)

@@ -1,9 +1,10 @@
-"""The sums through polynomial moments on small tiles, for N ≫ M.
+"""Sums and values through polynomials on small tiles, for N ≫ M.
 
-`sorting` and `moments` import Numba, so the other modules import them late.
+`sorting`, `recurrence`, `moments` and `values` import Numba, so the others import them late.
 """
 
+from .series import evaluate
 from .sums import TiledSums, tiled_sums
 from .tiling import best_tiling
 
-__all__ = ["TiledSums", "best_tiling", "tiled_sums"]
+__all__ = ["TiledSums", "best_tiling", "evaluate", "tiled_sums"]

@@ -9,7 +9,7 @@ from scipy import fft
 from ..._base.tensors import along
 from ..._base.types import LANES, Array
 from ..._bases.functions import Functions, Waves
-from .polynomials import coefficients, interpolation, wave_shapes
+from .polynomials import coefficients, harmonic_shapes, interpolation
 from .tiling import Tiling
 
 #: Moments (a, some tiles, order, b) and the number of their first tile, to sums (a, count, b).
@@ -20,11 +20,6 @@ LastMap = Callable[[Array], Iterator[tuple[Array, Array]]]
 
 _SIGNS = (-1.0) ** np.arange(LANES)[:, None]  # of the terms, in a mirror
 _ROUNDING = 2e-15
-
-
-def _shapes(functions: Waves, tiles: int, order: int, products: bool) -> tuple[int, Array]:
-    harmonics = np.arange(-functions.highest, functions.highest + 1)
-    return wave_shapes(harmonics, functions.turn, tiles, *interpolation(order, products))
 
 
 def _through_fft(functions: Waves, period: int, shapes: Array, moments: Array, first: int) -> Array:
@@ -42,7 +37,7 @@ def _through_fft(functions: Waves, period: int, shapes: Array, moments: Array, f
 
 def _leading_map(functions: Functions, tiles: int, order: int, by_fft: bool) -> LeadingMap:
     if isinstance(functions, Waves) and by_fft:
-        return partial(_through_fft, functions, *_shapes(functions, tiles, order, False))
+        return partial(_through_fft, functions, *harmonic_shapes(functions, tiles, order, False))
     table = coefficients(functions, tiles, *interpolation(order))
 
     def contract(moments: Array, first: int) -> Array:
@@ -78,7 +73,7 @@ def _folded_map(table: Array, amplitudes: Array) -> LastMap:
 def _last_maps(functions: Functions, tiles: int, order: int, by_fft: bool) -> list[LastMap]:
     """One for each m."""
     if isinstance(functions, Waves) and by_fft:
-        period, shapes = _shapes(functions, tiles, order, True)
+        period, shapes = harmonic_shapes(functions, tiles, order, True)
 
         def contract(rows: Array, moments: Array) -> Iterator[tuple[Array, Array]]:
             sums = _through_fft(functions, period, rows, moments[..., None], 0)

@@ -9,65 +9,38 @@ from ..._base.compiled import compiled, signed
 from ..._base.types import LANES, Array
 from ..._base.vectors import WIDE, Code, emitted, prefetch, take
 from ..requests import PIECE
-from .sorting import sort_group
-from .tiling import MOST_TERMS
-
-_DEPTH = 96  # points at a time: their tables stay in the first-level cache
-_ROW = _DEPTH + LANES  # of a table
-_LENGTH = PIECE + 9 * LANES  # of a sorted column, with room to read past the last point
-_HELD = 19 if WIDE else 5  # the vectors of sums that fit in registers, less one
-
-# The parts of a thread's work array. The first three are tables, which start with a row of ones:
-# T_i, T_j and T_8m. Then a row of gains, a vector of T_l for each point, and the sorted columns.
-_FIRST, _MIDDLE, _HIGH, _GAINS, _LOW, _SORTED = (
-    _ROW * int(row) for row in np.cumsum([0, MOST_TERMS, MOST_TERMS, MOST_TERMS // LANES, 1, LANES])
+from .recurrence import (
+    DEPTH,
+    FIRST,
+    GAINS,
+    HIGH,
+    LENGTH,
+    LOW,
+    MIDDLE,
+    ROW,
+    chebyshev,
+    local,
+    new_work,
+    tabulate_leading,
 )
+from .sorting import sort_group
 
-
-def _chebyshev(code: Code, s: Any, table: Any, order: Any) -> None:
-    """Write T_k(s) to row k of `table`, for k from 1 to below `order`, or one more."""
-    builder, one = code.builder, code.constant(1)
-    second = code.minus(code.times(code.plus(s, s), s), one)
-    twice = code.plus(second, second)
-    # T_k = 2 T_2 T_(k-2) - T_|k-4| makes two chains, which do not wait for each other.
-    chains = [(code.variable(a), code.variable(b)) for a, b in [(second, one), (s, s)]]
-    code.store(s, table, _ROW)
-    with code.loop(code.scaled(order, _ROW), 2 * _ROW, 2 * _ROW) as row:
-        for parity, (older, newer) in enumerate(chains):
-            last = builder.load(newer)
-            value = code.minus(code.times(twice, last), builder.load(older))
-            builder.store(last, older)
-            builder.store(value, newer)
-            code.store(value, table, row, parity * _ROW)
-
-
-def _local(code: Code, t: Any, scale: Any, shift: Any) -> Any:
-    return code.minus(code.times(t, code.spread(scale)), code.spread(shift))
-
-
-@emitted
-def _tabulate(
-    code: Code, work: Any, source: Any, count: Any, scale: Any, shift: Any, table: Any, order: Any
-) -> None:
-    """Fill a table with T_k(scale t - shift), for `count` coordinates t from `source` on."""
-    with code.loop(count, LANES) as n:
-        s = _local(code, code.load(work, source, n), scale, shift)
-        _chebyshev(code, s, code.at(work, table, n), order)
+_HELD = 19 if WIDE else 5  # the vectors of sums that fit in registers, less one
 
 
 @emitted
 def _tabulate_last(
     code: Code, work: Any, source: Any, count: Any, scale: Any, shift: Any, order: Any
 ) -> None:
-    """Likewise for the last axis: a vector of T_0 to T_7 for each point, and a table of T_8m."""
+    """Like `tabulate`, but make a vector of T_0 to T_7 for each point, and a table of T_8m."""
     with code.loop(count, LANES) as n:
-        s = _local(code, code.load(work, source, n), scale, shift)
+        s = local(code, code.load(work, source, n), scale, shift)
         rows, twice = [code.constant(1), s], code.plus(s, s)
         while len(rows) <= LANES:
             rows.append(code.minus(code.times(twice, rows[-1]), rows[-2]))
-        _chebyshev(code, rows.pop(), code.at(work, _HIGH, n), order)
+        chebyshev(code, rows.pop(), code.at(work, HIGH, n), order)
         for point, vector in enumerate(code.transposed(rows)):
-            code.store(vector, work, _LOW + point * LANES, code.scaled(n, LANES))
+            code.store(vector, work, LOW + point * LANES, code.scaled(n, LANES))
 
 
 @emitted
@@ -75,7 +48,7 @@ def _multiply(code: Code, work: Any, count: Any, a: Any, b: Any, c: Any) -> None
     """Write the product of three rows to the gains."""
     with code.loop(count, LANES) as n:
         first, second, third = (code.load(work, row, n) for row in (a, b, c))
-        code.store(code.times(code.times(first, second), third), work, _GAINS, n)
+        code.store(code.times(code.times(first, second), third), work, GAINS, n)
 
 
 @emitted
@@ -94,7 +67,7 @@ def _add_products(
     """Add Σ_n table[j, n] gains[n] vector[n] to `moments[start + j step]`, for `rows` ≤ _HELD
     values of j after `first`; and for j = 0 too, if that is `first`."""
     builder = code.builder
-    table = code.at(work, table, code.scaled(first, _ROW))
+    table = code.at(work, table, code.scaled(first, ROW))
     target = code.at(moments, start, builder.mul(first, step))
     plain, end = code.variable(code.constant(0)), builder.append_basic_block()
     code.prefetch(target, LANES)  # for the next tile
@@ -107,11 +80,11 @@ def _add_products(
             code.prefetch(target, code.scaled(step, j), LANES)
         with code.loop(count) as n:
             gain = code.load_spread(work, gains, n)
-            vector = code.times(code.load(work, _LOW, code.scaled(n, LANES)), gain)
+            vector = code.times(code.load(work, LOW, code.scaled(n, LANES)), gain)
             # Not fused with the product above, so that it can go to a unit that only adds.
             builder.store(builder.fadd(builder.load(plain), vector), plain)
             for j, total in sums.items():
-                product = code.times(vector, code.load_spread(table, n, j * _ROW))
+                product = code.times(vector, code.load_spread(table, n, j * ROW))
                 builder.store(code.plus(product, builder.load(total)), total)
         for j, total in sums.items():
             code.increase(builder.load(total), target, code.scaled(step, j))
@@ -137,19 +110,13 @@ def _add_sorted(
     tiles, orders, panels = plan
     ndim, step = len(tiles), moments.shape[1] * LANES
     line, first_tile = divmod(first_tile, tiles[-1])
-    lead = divmod(line, tiles[max(ndim - 2, 0)])
     for tile in range(len(starts) - 2):
         begin, end = signed(starts[tile]), signed(starts[tile + 1])
         while begin < end:
             count = end - begin
-            if count > _DEPTH:
-                count = _DEPTH if count > 2 * _DEPTH else count // 2
-            source = _SORTED + begin
-            for d in range(ndim - 1):
-                table = _MIDDLE if d == ndim - 2 else _FIRST
-                shift = 2.0 * lead[d + 3 - ndim] + 1
-                _tabulate(work, source, count, 2.0 * tiles[d], shift, table, orders[d])
-                source += _LENGTH
+            if count > DEPTH:
+                count = DEPTH if count > 2 * DEPTH else count // 2
+            source = tabulate_leading(work, begin, count, line, tiles, orders)
             shift = 2.0 * (first_tile + tile) + 1
             _tabulate_last(work, source, count, 2.0 * tiles[-1], shift, orders[-1] // LANES)
             target = (offset + tile) * LANES
@@ -158,12 +125,12 @@ def _add_sorted(
                     for k in range(begin // LANES, min((begin + count) // LANES, len(upcoming))):
                         prefetch(points, panel * points.shape[1] + upcoming[k])
                 value, m, i = panels[panel, 0], panels[panel, 1], panels[panel, 2]
-                gains = source + value * _LENGTH if value else _HIGH + m * _ROW
+                gains = source + value * LENGTH if value else HIGH + m * ROW
                 if i or (value and m):
-                    other = _HIGH + m * _ROW if value else _HIGH
-                    _multiply(work, count, gains, other, _FIRST + i * _ROW)
-                    gains = _GAINS
-                table, last = _MIDDLE if ndim > 1 else _HIGH, panels[panel, 3] - 1
+                    other = HIGH + m * ROW if value else HIGH
+                    _multiply(work, count, gains, other, FIRST + i * ROW)
+                    gains = GAINS
+                table, last = MIDDLE if ndim > 1 else HIGH, panels[panel, 3] - 1
                 for j in range(0, max(last, 1), _HELD):
                     rows = min(last - j, _HELD)
                     _add_products(work, count, gains, table, j, rows, moments, target, step)
@@ -200,12 +167,7 @@ def add_groups(
     moments : (bands, slots, tiles of a band, 8), from the first group on.
     groups : the next to be taken, the first, and the end. Calls in several threads can share it.
     """
-    size = (len(points) + 1) * _LENGTH
-    memory = np.empty(_SORTED + size + LANES)
-    work = memory[-(signed(memory.ctypes.data) // 8) % LANES :]
-    columns = work[_SORTED : _SORTED + size].reshape(-1, _LENGTH)
-    for table in (_FIRST, _MIDDLE, _HIGH):
-        work[table : table + _ROW] = 1.0
+    work, columns = new_work(len(points) + 1)
     scratch, tile_starts = np.empty((2, PIECE), np.uint32), np.empty(span + 2, np.uint32)
     lines, following = np.empty(2048, np.int64), take(groups)
     while following < groups[2]:
@@ -216,7 +178,6 @@ def add_groups(
             piece += sort_group(
                 points, starts[piece:], group, plan[0], columns, tile_starts, scratch
             )
-            columns[:, tile_starts[span] : tile_starts[span] + LANES] = 0.0
             _add_sorted(
                 work, tile_starts, group * span, plan, moments[band], offset, points, upcoming
             )

@@ -30,7 +30,7 @@ def interpolation(order: int, products: bool = False) -> tuple[Array, Array]:
     return np.cos(odd * np.pi / (2 * count)), matrix
 
 
-def wave_shapes(
+def _wave_shapes(
     harmonics: Array, turn: float, tiles: int, nodes: Array, matrix: Array
 ) -> tuple[int, Array]:
     """The tiles in a whole period of θ, and the coefficients of exp(ihθ) on the first. Those on
@@ -40,10 +40,16 @@ def wave_shapes(
     return period, (matrix @ waves.view(float)).view(complex)
 
 
+def harmonic_shapes(functions: Waves, tiles: int, order: int, products: bool) -> tuple[int, Array]:
+    """Likewise, for h from -highest to highest."""
+    harmonics = np.arange(-functions.highest, functions.highest + 1)
+    return _wave_shapes(harmonics, functions.turn, tiles, *interpolation(order, products))
+
+
 def coefficients(functions: Functions, tiles: int, nodes: Array, matrix: Array) -> Array:
     """Each function's coefficients on each tile, (tiles, terms, count)."""
     if isinstance(functions, Waves):
-        period, shapes = wave_shapes(functions.harmonics, functions.turn, tiles, nodes, matrix)
+        period, shapes = _wave_shapes(functions.harmonics, functions.turn, tiles, nodes, matrix)
         roots = np.exp(2j * np.pi / period * np.arange(period))
         phases = roots[np.outer(np.arange(tiles), functions.harmonics) % period]
         shapes *= functions.amplitudes

@@ -3,6 +3,7 @@
 A group is `span` consecutive tiles: a line of them along the last axis, or part of the only one.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -101,6 +102,11 @@ def _copy_past_cache(source: Array, target: Array) -> None:
         target[n] = source[n]
 
 
+def three_axes(coordinates: Sequence[Array]) -> tuple[Array, ...]:
+    """The coordinates in the one form for which `sort_piece` is compiled."""
+    return (tuple(np.require(t, requirements=["C", "A", "W"]) for t in coordinates) * 3)[:3]
+
+
 @compiled()
 def sort_piece(
     coordinates: tuple[Array, Array, Array],
@@ -176,4 +182,5 @@ def sort_group(
                 keys[n] -= first
             n_runs = _arrange(keys, tile_starts, moves)
         _permute(gathered, moves, n_runs, columns[column])
+        columns[column, count : count + LANES] = 0.0  # the last vector reads these
     return n_pieces

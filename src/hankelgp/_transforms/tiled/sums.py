@@ -36,12 +36,10 @@ class TiledSums(ABC):
     contractions: list[Contraction]
 
     def __init__(self, tiling: Tiling, n_expected: int, weighted: bool) -> None:
-        self.tiling, tiles, panels = tiling, tiling.tiles, tiling.panels()
-        self.span = tiles[-1] if len(tiles) > 1 else math.isqrt(tiles[0])
-        self.n_groups = -(-math.prod(tiles) // self.span)
+        self.tiling, self.span, self.n_groups = tiling, tiling.span, tiling.n_groups
         self.first_row = int(not weighted)
-        panels[:, 0] += weighted
-        self.plan = np.array(tiles), np.array(tiling.orders), panels
+        tiles, orders, panels = tiling.plan
+        self.plan = tiles, orders, panels + np.array([weighted, 0, 0, 0])
         width = len(tiles) + max(tiling.stairs) + weighted
         self.batch_shape = width, min(max(n_expected, PIECE), tiling.batch)
         self.scratch = np.empty((2, PIECE), np.uint32), np.empty(PIECE)
@@ -60,13 +58,12 @@ class TiledSums(ABC):
                 self._flush()
 
     def _sort(self, coordinates: Sequence[Array], values: Array) -> None:
-        from .sorting import sort_piece
+        from .sorting import sort_piece, three_axes
 
-        axes = tuple(np.ascontiguousarray(t) for t in (*coordinates,) * 3)[:3]
         values = np.require(values[self.first_row :], requirements=["C", "A", "W"])
         starts = np.empty(self.n_groups + 2, np.uint32)
         place = self.points, self.n_waiting, starts
-        sort_piece(axes, values, self.plan[0], self.span, *place, *self.scratch)
+        sort_piece(three_axes(coordinates), values, self.plan[0], self.span, *place, *self.scratch)
         self.starts.append(starts)
         self.n_waiting += values.shape[1]
 

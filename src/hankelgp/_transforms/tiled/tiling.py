@@ -47,6 +47,8 @@ class Tiling:
         may be too many, and are then contracted after every batch.
     by_fft : for each axis, whether it is contracted by an FFT rather than a table.
     batch : the rows that are sorted by tile at a time.
+    span, n_groups : the tiles in a group, and the groups. Rows are sorted by group first.
+    plan : the tiles, the orders and the `_panels`, for the compiled loops.
     n_entries, n_bytes : the contraction's coefficients; the size of those and the moments kept.
     """
 
@@ -60,6 +62,9 @@ class Tiling:
         size = 8 * LANES * self.n_slots * math.prod(tiles)
         self.resident = len(tiles) < 3 or size <= _KEPT_BYTES
         self.batch = 2**20 if len(tiles) < 3 else 2**22
+        self.span = tiles[-1] if len(tiles) > 1 else math.isqrt(tiles[0])
+        self.n_groups = -(-math.prod(tiles) // self.span)
+        self.plan = np.array(tiles), np.array(orders), self._panels()
         self.by_fft, self.n_entries = [], 0
         for *functions, count, order in zip(
             *(r.functions for r in requests), tiles, orders, strict=True
@@ -78,7 +83,7 @@ class Tiling:
     def modest(self) -> bool:
         return self.n_bytes <= 1.25 * _KEPT_BYTES
 
-    def panels(self) -> Array:
+    def _panels(self) -> Array:
         """Runs of slots that differ only in j, or with one axis in m: row, m, i, length."""
         if len(self.tiles) == 1:
             return np.array([(row, 0, 0, steps.sum()) for row, steps in self.stairs.items()])
@@ -90,7 +95,7 @@ class Tiling:
 
     def cost(self, n: int) -> float:
         """Nanoseconds of one core for `n` rows, less reading and sorting them."""
-        n_tiles, n_panels = math.prod(self.tiles), len(self.panels())
+        n_tiles, n_panels = math.prod(self.tiles), len(self.plan[2])
         batches = -(-n // self.batch)
         point = 0.3 * (self.n_slots + 1.5 * n_panels + 0.25 * sum(self.orders))
         visits = min(n, n_tiles * batches) * (40 + 2 * self.n_slots + 6 * n_panels)

@@ -1,0 +1,79 @@
+"""Chebyshev polynomials at a tile's points, as rows of tables in a thread's work array."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._base.compiled import compiled, signed
+from ..._base.types import LANES, Array
+from ..._base.vectors import Code, emitted
+from ..requests import PIECE
+from .tiling import MOST_TERMS
+
+DEPTH = 96  # points at a time: their tables stay in the first-level cache
+ROW = DEPTH + LANES  # of a table
+LENGTH = PIECE + 9 * LANES  # of a sorted column, with room to read past the last point
+
+# The parts of the work array: tables of T_i, T_j, T_8m and T_l, which start with a row of ones; a
+# row of gains; and the sorted columns. `chebyshev` may write a row more than it is asked for.
+FIRST, MIDDLE, HIGH, LOW, GAINS, SORTED = (
+    ROW * int(row)
+    for row in np.cumsum([0, MOST_TERMS, MOST_TERMS, MOST_TERMS // LANES, LANES + 2, 1])
+)
+
+
+@compiled()
+def new_work(n_columns: int) -> tuple[Array, Array]:
+    """A work array, and its sorted columns."""
+    size = SORTED + n_columns * LENGTH
+    memory = np.empty(size + LANES)
+    work = memory[-(signed(memory.ctypes.data) // 8) % LANES :]
+    for table in (FIRST, MIDDLE, HIGH, LOW):
+        work[table : table + ROW] = 1.0
+    return work, work[SORTED:size].reshape(-1, LENGTH)
+
+
+def chebyshev(code: Code, s: Any, table: Any, order: Any) -> None:
+    """Write T_k(s) to row k of `table`, for k from 1 to below `order`, or one more."""
+    builder, one = code.builder, code.constant(1)
+    second = code.minus(code.times(code.plus(s, s), s), one)
+    twice = code.plus(second, second)
+    # T_k = 2 T_2 T_(k-2) - T_|k-4| makes two chains, which do not wait for each other.
+    chains = [(code.variable(a), code.variable(b)) for a, b in [(second, one), (s, s)]]
+    code.store(s, table, ROW)
+    with code.loop(code.scaled(order, ROW), 2 * ROW, 2 * ROW) as row:
+        for parity, (older, newer) in enumerate(chains):
+            last = builder.load(newer)
+            value = code.minus(code.times(twice, last), builder.load(older))
+            builder.store(last, older)
+            builder.store(value, newer)
+            code.store(value, table, row, parity * ROW)
+
+
+def local(code: Code, t: Any, scale: Any, shift: Any) -> Any:
+    return code.minus(code.times(t, code.spread(scale)), code.spread(shift))
+
+
+@emitted
+def tabulate(
+    code: Code, work: Any, source: Any, count: Any, scale: Any, shift: Any, table: Any, order: Any
+) -> None:
+    """Fill a table with T_k(scale t - shift), for `count` coordinates t from `source` on."""
+    with code.loop(count, LANES) as n:
+        s = local(code, code.load(work, source, n), scale, shift)
+        chebyshev(code, s, code.at(work, table, n), order)
+
+
+@compiled(inline="always")
+def tabulate_leading(
+    work: Array, begin: int, count: int, line: int, tiles: Array, orders: Array
+) -> int:
+    """Fill the tables of all axes but the last, for the sorted points from `begin` on, which lie on
+    one `line` of tiles. Returns where their last coordinates are."""
+    ndim, source = len(tiles), SORTED + begin
+    lead = divmod(line, tiles[max(ndim - 2, 0)])
+    for d in range(ndim - 1):
+        table, shift = MIDDLE if d == ndim - 2 else FIRST, 2.0 * lead[d + 3 - ndim] + 1
+        tabulate(work, source, count, 2.0 * tiles[d], shift, table, orders[d])
+        source += LENGTH
+    return source
