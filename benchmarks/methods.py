@@ -1,7 +1,7 @@
 """How far method="auto" is from the quickest method, over N, M and D.
 
 Auto is charged the time measured for the method that it picks. A method predicted to take over
-four times as long is left out.
+six times as long is left out.
 """
 
 import itertools
@@ -49,7 +49,9 @@ def sweep():
             if min(predicted.values()) > LONGEST * 1e9:
                 break
             X, y, picked = rng.random((n, ndim)), rng.normal(size=n), cost.quickest(requests, n)
-            worth = [m for m in predicted if predicted[m] < max(4 * predicted[picked], 3e7)]
+            worth = [m for m in predicted if predicted[m] < max(6 * predicted[picked], 3e7)]
+            if ndim < 4 and n >= 10**6 and "tiled" not in worth:  # as when it needs much memory
+                worth.append("tiled")
             times = _seconds(basis, X, y, worth)
             ratios.append(times[picked] / min(times.values()))
             cells = (

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import os
 import tempfile
 import time
 from pathlib import Path
@@ -9,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from harness import figure, heading, isolated, main, row, spread
+from harness import alternate, heading, isolated, main, row, spread
 
 from hankelgp._cli import main as command
 
@@ -43,26 +44,31 @@ def _command(*arguments):
     return time.perf_counter() - start
 
 
+def _passes(files, arguments):
+    """In one process and in turns, so that neither is charged for its imports."""
+    return alternate({"read": lambda: _read(files), "pass": lambda: _command(*arguments)}, 7)
+
+
 def parquet():
     with tempfile.TemporaryDirectory() as name:
         _write(Path(name))
         files, out = sorted(map(str, Path(name).iterdir())), ["-o", f"{name}/out.hgp"]
         summarize = ["summarize", *files, *COLUMNS, *BASIS, *out]
-        rounds = np.array(
-            [[isolated(_read, files), isolated(_command, *summarize)] for _ in range(3)]
-        )
+        os.sync()
+        times = isolated(_passes, files, summarize)[0]
         heading("200 million rows", "Seconds", "Peak GB")
-        for index, work in enumerate(["Reading the columns with Arrow", "`summarize`, 80 × 80"]):
-            row(work, spread(rounds[:, index, 0]), f"{rounds[:, index, 1].max():.2f}")
-        row("Their ratio", spread(rounds[:, 1, 0] / rounds[:, 0, 0], "×"), "")
+        row("Reading the columns with Arrow", spread(times["read"]), "")
+        row("The summary pass, 80 × 80", spread(times["pass"]), "")
+        row("Their ratio", spread(times["pass"] / times["read"], "×"), "")
         for work, arguments in {
+            "`summarize` in a new process": summarize,
             "`fit`, defaults": ["fit", *files, *COLUMNS, *out],
             "`fit`, a tenth of the rows": ["fit", *files[: FILES // 10], *COLUMNS, *out],
             "`summarize --workers 1`": [*summarize, "--workers", "1"],
             "`summarize --workers 2`": [*summarize, "--workers", "2"],
         }.items():
-            seconds, peak = isolated(_command, *arguments)
-            row(work, figure(seconds), "" if "workers" in work else f"{peak:.2f}")
+            seconds, peaks = np.transpose([isolated(_command, *arguments) for _ in range(3)])
+            row(work, spread(seconds), "" if "workers" in work else f"{peaks.max():.2f}")
 
 
 if __name__ == "__main__":

@@ -10,7 +10,6 @@ from datasets import tracks
 from harness import alternate, figure, figure_file, heading, isolated, main, row, spread
 
 import hankelgp as hg
-from hankelgp._base import workspace
 from hankelgp._bases.axis import generators_of
 from hankelgp._transforms import dispatch
 from hankelgp._transforms.requests import Series
@@ -128,20 +127,19 @@ def nufft():
     chart.savefig(figure_file("speed.png"), dpi=100)
 
 
-def fresh_memory():
-    """The first large summary in a process must also obtain its working memory."""
+def _first_calls():
     rng, n, basis = np.random.default_rng(0), 8_000_000, unit_basis((80, 80))
     X, y = rng.random((n, 2)), rng.normal(size=n)
-    times = alternate(
-        {
-            "new": lambda: (workspace.release(), hg.summarize(basis, X, y)),
-            "kept": lambda: hg.summarize(basis, X, y),
-        },
-        9,
-    )
-    heading("Working memory", "ns a point")
-    for name, values in times.items():
-        row(name, spread(values / n * 1e9))
+    calls = [partial(hg.summarize, basis, X[:k], y[:k], method="tiled") for k in (100, n, n)]
+    return [alternate({"call": call}, 1, warm=False)["call"][0] for call in calls]
+
+
+def first_call():
+    """What a process pays once: for Numba and the compiled code, and for working memory."""
+    times = np.array([isolated(_first_calls)[0] for _ in range(6)])[1:]
+    heading("In a new process", "Seconds")
+    for work, values in zip(["100 points", "then 8 million", "and again"], times.T, strict=True):
+        row(work, spread(values))
 
 
 def evaluate():
@@ -246,5 +244,5 @@ def startup():
 
 
 if __name__ == "__main__":
-    sections = nufft, fresh_memory, evaluate, textbook, numpyro, billion, one_row, startup
+    sections = nufft, first_call, evaluate, textbook, numpyro, billion, one_row, startup
     main(__doc__, {f.__name__: f for f in sections})

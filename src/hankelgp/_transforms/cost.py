@@ -36,7 +36,9 @@ def _nufft(requests: Sequence[Request], n: int) -> float:
     calls, ndim = math.ceil(sum(rows.values()) / 2), len(layout.inner)
     grid = math.prod(max(2 * modes, 32) for modes in layout.modes)
     fixed, per_node, per_point = ((1.5e6, 74, 65), (2e6, 21, 180), (5e6, 20, 650))[ndim - 1]
-    return fixed + calls * (1e5 + grid * per_node + n * per_point)
+    alone = min(n, 250_000) / 2 * (ndim == 1)  # so few points get one thread
+    transforms = -(-n // max(layout.chunk_rows, 1)) * grid * per_node
+    return fixed + calls * (1e5 + transforms + (n + alone) * per_point)
 
 
 def _on_tiles(requests: Sequence[Request], n: int) -> float:
@@ -48,7 +50,8 @@ def _on_tiles(requests: Sequence[Request], n: int) -> float:
 
 
 def _tiled(requests: Sequence[Request], n: int) -> float:
-    return _TILED_START + 7 * n + 0.65 * _on_tiles(requests, n)
+    share = 0.65 if len(requests[0].functions) > 1 else 0.85  # one thread contracts a lone axis
+    return _TILED_START + 7 * n + share * _on_tiles(requests, n)
 
 
 def _numba_loaded() -> bool:

@@ -42,8 +42,9 @@ def _wave_shapes(
 
 def harmonic_shapes(functions: Waves, tiles: int, order: int, products: bool) -> tuple[int, Array]:
     """Likewise, for h from -highest to highest."""
-    harmonics = np.arange(-functions.highest, functions.highest + 1)
-    return _wave_shapes(harmonics, functions.turn, tiles, *interpolation(order, products))
+    harmonics = np.arange(functions.highest + 1)
+    period, half = _wave_shapes(harmonics, functions.turn, tiles, *interpolation(order, products))
+    return period, np.hstack([half[:, :0:-1].conj(), half])
 
 
 def coefficients(functions: Functions, tiles: int, nodes: Array, matrix: Array) -> Array:

@@ -9,9 +9,10 @@ from collections.abc import Sequence
 from functools import lru_cache, reduce
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from ..._base.types import LANES, Array
-from ..._bases.functions import Waves
+from ..._bases.functions import Functions, Waves
 from ..requests import Request
 from .polynomials import ERROR, term_sizes, tiles_needed
 
@@ -36,6 +37,15 @@ def _staircase(sizes: list[Array]) -> Array:
     return (products >= least).sum(axis=2)
 
 
+def _route(functions: Sequence[Functions], tiles: int, order: int, limit: int) -> tuple[bool, int]:
+    """Whether an axis is contracted by an FFT, and how many coefficients it needs."""
+    tables = [tiles * order * f.count * (1 if f.real else 2) for f in set(functions)]
+    waves = [f for f in set(functions) if isinstance(f, Waves)]
+    if len(waves) == len(tables) and max(tables) > limit:
+        return True, sum(4 * f.highest * order for f in waves)
+    return False, sum(tables)
+
+
 class Tiling:
     """A tile's moments lie in slots of eight, ordered by the row of values, m, i and j.
 
@@ -49,6 +59,7 @@ class Tiling:
     batch : the rows that are sorted by tile at a time.
     span, n_groups : the tiles in a group, and the groups. Rows are sorted by group first.
     plan : the tiles, the orders and the `_panels`, for the compiled loops.
+    modest : whether it takes little enough memory to be chosen unasked.
     n_entries, n_bytes : the contraction's coefficients; the size of those and the moments kept.
     """
 
@@ -65,23 +76,12 @@ class Tiling:
         self.span = tiles[-1] if len(tiles) > 1 else math.isqrt(tiles[0])
         self.n_groups = -(-math.prod(tiles) // self.span)
         self.plan = np.array(tiles), np.array(orders), self._panels()
-        self.by_fft, self.n_entries = [], 0
-        for *functions, count, order in zip(
-            *(r.functions for r in requests), tiles, orders, strict=True
-        ):
-            tables = [count * order * f.count * (1 if f.real else 2) for f in set(functions)]
-            waves = [f for f in set(functions) if isinstance(f, Waves)]
-            self.by_fft.append(
-                len(waves) == len(tables) and max(tables) > _TABLE_ENTRIES[len(tiles) - 1]
-            )
-            self.n_entries += sum(
-                [4 * f.highest * order for f in waves] if self.by_fft[-1] else tables
-            )
+        axes = zip(*(request.functions for request in requests), strict=True)
+        limits = [_TABLE_ENTRIES[len(tiles) - 1]] * len(tiles)
+        self.by_fft, entries = zip(*map(_route, axes, tiles, orders, limits), strict=True)
+        self.n_entries: int = sum(entries)
         self.n_bytes = 8 * self.n_entries + size * self.resident
-
-    @property
-    def modest(self) -> bool:
-        return self.n_bytes <= 1.25 * _KEPT_BYTES
+        self.modest = size * self.resident <= _KEPT_BYTES and self.n_bytes <= 2 * _KEPT_BYTES
 
     def _panels(self) -> Array:
         """Runs of slots that differ only in j, or with one axis in m: row, m, i, length."""
@@ -123,12 +123,13 @@ def best_tiling(requests: tuple[Request, ...], n: int) -> Tiling:
         if any(None in counts for counts in needs):
             break
         tiles = [int(count) for count in np.array(needs).max(axis=0)]
-        tiles[-1] += tiles[-1] % 2  # to fold
+        half = -(-tiles[-1] // 2)  # the last axis is folded, and if it is alone, transformed
+        tiles[-1] = 2 * (next_fast_len(half) if ndim == 1 else half)
         if math.prod(tiles) > _MOST_TILES:
             break
         tiling = Tiling(requests, tiles, orders)
         cost = tiling.cost(n)
-        if best and (cost > 1.2 * least or not tiling.modest):
+        if best and (cost > 1.2 * least or (tiling.n_bytes > best.n_bytes and not tiling.modest)):
             break
         if cost < least:
             best, least = tiling, cost
