@@ -35,7 +35,7 @@ def _nufft(requests: Sequence[Request], n: int) -> float:
     rows = {(row, *(f[d] for d in layout.outer)): layout.n_outer(f) for row, f in requests}
     calls, ndim = math.ceil(sum(rows.values()) / 2), len(layout.inner)
     grid = math.prod(max(2 * modes, 32) for modes in layout.modes)
-    fixed, per_node, per_point = ((1.5e6, 74, 65), (2e6, 21, 180), (5e6, 20, 650))[ndim - 1]
+    fixed, per_node, per_point = ((1.5e6, 74, 65), (2e6, 21, 180), (5e6, 45, 1100))[ndim - 1]
     alone = min(n, 250_000) / 2 * (ndim == 1)  # so few points get one thread
     transforms = -(-n // max(layout.chunk_rows, 1)) * grid * per_node
     return fixed + calls * (1e5 + transforms + (n + alone) * per_point)

@@ -10,7 +10,7 @@ import polars as pl
 from .files import BLOCK_ROWS, Cells, is_text
 from .sources import Source
 
-_SPAN_ROWS = 4 * BLOCK_ROWS
+_SPAN_ROWS = 16 * BLOCK_ROWS
 _BLOCK_CELLS = 8 * BLOCK_ROWS
 
 
