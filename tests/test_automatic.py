@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from oracles import assert_near_exact, draw, exact_gp
@@ -118,6 +119,15 @@ def test_warns_of_what_the_budget_cannot_resolve(rng):
             X, wave(8 * X) + rng.normal(0, 0.01, 3000)
         )
     assert gp.basis_.n_functions <= 200
+
+
+def test_that_warning_gives_dates_as_durations(rng):
+    hours = np.arange(3000)
+    X = pd.DataFrame({"when": np.datetime64("2024-01-01T00") + hours})
+    with pytest.warns(hg.AccuracyWarning, match=r"below [\d.]+ days in when, where"):
+        hg.GPRegressor(hg.Matern(), max_basis_size=100).fit(
+            X, np.sin(hours / 5) + np.sin(hours / 200) + rng.normal(0, 0.01, 3000)
+        )
 
 
 def test_warns_when_the_walls_would_show(rng):

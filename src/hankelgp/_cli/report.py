@@ -4,27 +4,22 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+from .._base.projection import Projection
 from .._estimator.report import describe_summary
+from .._summary.labels import Labels
 from .._summary.summary import Summary
 from .messages import printable
-
-_DURATIONS = {"years": 365.2425 * 86400, "days": 86400, "hours": 3600, "minutes": 60, "s": 1}
 
 
 class _Report:
     def __init__(self, facts: dict[str, Any]) -> None:
-        self.facts, self.names = facts, list(facts["columns"])
-        if facts["projection"]:
-            self.names[:2] = "east", "north"
-
-    def _unit(self, column: int, value: float) -> tuple[float, str]:
-        """The size and name of a handy unit for a length along a column."""
-        if column in self.facts["time_columns"]:
-            return next(((n, f" {u}") for u, n in _DURATIONS.items() if value >= 2 * n), (1, " s"))
-        return (1, " m") if self.facts["projection"] and column < 2 else (1, "")
+        projection = facts["projection"] and Projection.from_dict(facts["projection"])
+        self.labels = Labels(facts["columns"], facts["time_columns"], projection=projection)
+        self.facts = facts
+        self.names = [self.labels.axis_name(column) for column in range(len(facts["columns"]))]
 
     def _length(self, column: int, value: float, error: float | None = None) -> str:
-        size, unit = self._unit(column, value)
+        size, unit = self.labels.unit(column, value)
         return _with_error(value / size, error and error / size) + unit
 
     def _basis(self) -> Iterator[tuple[str, str]]:
@@ -81,7 +76,7 @@ class _Report:
                 parts.append(f"constant {_with_error(value, error)}")
                 continue
             low, high = facts["extent"][column]
-            size, unit = self._unit(column, high - low)
+            size, unit = self.labels.unit(column, high - low)
             per = f" per {unit.strip().removesuffix('s') or 's'}" if unit else ""
             parts.append(
                 f"slope in {self.names[column]} "

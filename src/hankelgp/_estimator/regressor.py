@@ -110,7 +110,7 @@ class GPRegressor(Predictor):
         make = functools.partial(fit_given, Job(settings), summary)
         if start is not None:
             make = functools.partial(
-                refit_automatic, Job(settings), summary, start.kernel, start.noise
+                refit_automatic, Job(settings, labels), summary, start.kernel, start.noise
             )
         return self._adopt(State(summary, make, start), labels)
 
@@ -174,7 +174,7 @@ class GPRegressor(Predictor):
         progress: Progress | None = None,
         headroom: float = 1.0,
     ) -> Self:
-        job = Job(self._settings(progress))
+        job = Job(self._settings(progress), labels)
         if self.basis is not None:
             with job.stage("summarize"):
                 summary = self._summarize(source, labels, job.settings)

@@ -1,121 +1,39 @@
 """Fitting with no basis given: choose one, fit, test it, and grow it until it stops mattering."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
-import numpy as np
-
-from .._base.types import Array
 from .._bases.axis import Term, size_of
 from .._bases.basis import from_terms
 from .._kernels.algebra import Kernel
 from .._summary.rows import Columns
-from .._summary.sources import InMemory, Source
+from .._summary.sources import Source
 from .._summary.summary import Summary
-from .._summary.survey import Survey
-from .._summary.tally import Tally
-from .exact import ExactPosterior
+from .conclusion import WARNING_LEVEL, conclude
 from .first_guess import Guess, Pilot
 from .hyperparameters import Hyperparameters, Scales, is_fixed
 from .job import Fit, Job, has_freedom, require_rows
 from .likelihood import Model, SummaryLikelihood
-from .planning import MAX_AXES, Budget, in_use, margins_needed, plan, skeleton
-from .posterior import Posterior
-from .prior import Prior, band_edges, places_of
+from .planning import MAX_AXES, in_use, plan, skeleton
+from .prior import Prior
 from .resolution import (
     TOLERANCE,
-    Spectrum,
-    basis_error,
-    crowding,
-    rows_sharing_a_cell,
-    spectra_of,
-    walls_show,
 )
 from .scoring import Learned
 from .search import Search
 from .selection import Choice, default_kernel
-from .solvers.choose import DENSE_SIZE, learning_solver, require_solver, solver_name, why_dense
+from .sizing import budget_for, dense_limit, falls_short, first_plan, spectra_on, whole_error
+from .solvers.choose import DENSE_SIZE, learning_solver, require_solver
 from .solvers.iterative import IterativeSolver
 from .system import System, Trend
 
-#: An estimated error of the mean past this, in posterior standard deviations, is warned of.
-WARNING_LEVEL = 0.15
 #: A basis this small is cheap enough to compare kernels on all the rows.
 _CHOICE_SIZE = 900
 #: Up to this size the dense solver learns quickly, and can check each step it takes.
 _LEARNING_SIZE = 1800
 _MAX_PASSES = 6
-
-
-def _spectra(
-    point: Hyperparameters,
-    terms: Sequence[Term],
-    tally: Tally,
-    scales: Scales,
-    crowdings: Sequence[float],
-) -> list[Spectrum]:
-    return spectra_of(point, places_of(point.kernel, terms), terms, tally, scales, crowdings)
-
-
-def _spectra_on(summary: Summary, point: Hyperparameters, scales: Scales) -> list[Spectrum]:
-    terms = summary.basis._terms
-    return _spectra(
-        point, terms, summary._tally, scales, [crowding(summary, t) for t in range(len(terms))]
-    )
-
-
-def _margins(term: Term, tally: Tally) -> list[float]:
-    return [
-        math.inf if a.wraps else min(tally.low[a.column] - a.lower, a.upper - tally.high[a.column])
-        for a in term
-    ]
-
-
-def _budget(job: Job, terms: Sequence[Term], tally: Tally) -> Budget:
-    dense = job.settings.solver == "dense" or bool(why_dense(tuple(terms), len(tally.shift) > 1))
-    return Budget.of(job.settings.max_size, terms, tally, dense)
-
-
-def _first_plan(
-    budget: Budget,
-    survey: Survey,
-    columns: Columns,
-    scales: Scales,
-    point: Hyperparameters,
-    headroom: float,
-) -> list[Term]:
-    """A plan from the survey alone, with the crowding of a few of its rows."""
-    tally, terms = survey.tally, skeleton(point.kernel, survey.tally, scales)
-    terms = plan(_spectra(point, terms, tally, scales, [1.0] * len(terms)), budget, headroom)
-    some = InMemory(replace(survey.sample[:: len(survey.sample) // 30_000 + 1], y=None))
-    plain = replace(columns, trend=None)
-    crowdings = [crowding(some.summarize(from_terms([term]), plain), 0) for term in terms]
-    if max(crowdings) < 1.2:
-        return terms
-    return plan(_spectra(point, terms, tally, scales, crowdings), budget, headroom)
-
-
-def _whole_error(spectrum: Spectrum) -> float:
-    """The error of a term with all its functions in use."""
-    return basis_error(spectrum, np.ones(size_of(spectrum.term), bool))
-
-
-def _falls_short(current: Sequence[Spectrum], wanted: Sequence[Term]) -> bool:
-    for spectrum, better in zip(current, wanted, strict=True):
-        term, tally = spectrum.term, spectrum.tally
-        error, reachable = _whole_error(spectrum), _whole_error(replace(spectrum, term=better))
-        if error > 1.5 * max(reachable, TOLERANCE):
-            return True
-        if np.less(_margins(term, tally), 0.6 * np.array(_margins(better, tally))).any():
-            return True
-    return False
-
-
-def _dense_limit(job: Job, system: System) -> float:
-    """The most functions to keep in use; infinite if another solver can take the excess."""
-    budget = _budget(job, system.terms, system.trend.tally)
-    return budget.most if budget.dense else math.inf
 
 
 def _is_weak(point: Hyperparameters, scales: Scales) -> bool:
@@ -129,7 +47,7 @@ def _hides_signal(
     """Whether the noise `learned` from the summary is, by `first`, signal finer than the basis."""
 
     def error(point: Hyperparameters) -> float:
-        return math.hypot(*map(_whole_error, _spectra_on(system.summary, point, scales)))
+        return math.hypot(*map(whole_error, spectra_on(system.summary, point, scales)))
 
     def noise(point: Hyperparameters) -> float:
         return Model(system, Prior(point.kernel, system.summary.basis), scales, True)(point)[1]
@@ -143,8 +61,8 @@ def _learn(
 ) -> Learned:
     summary, weak = system.summary, _is_weak(point, scales)
     active = in_use(
-        _spectra_on(summary, point, scales),
-        _dense_limit(job, system),
+        spectra_on(summary, point, scales),
+        dense_limit(job, system),
         2 * TOLERANCE,
         1.25,
         _CHOICE_SIZE * (choosing or weak),
@@ -177,64 +95,28 @@ def _learn(
     return search.learn(point, 40)
 
 
-def _active_set(job: Job, system: System, spectra: Sequence[Spectrum]) -> tuple[str, Array]:
-    """The solver, and the functions it uses. Only the dense one gains by dropping any."""
-    limit, solver = _dense_limit(job, system), job.settings.solver
-    if solver == "auto" and in_use(spectra, limit, TOLERANCE).sum() <= DENSE_SIZE:
-        limit = min(limit, DENSE_SIZE)
-    active = in_use(spectra, limit, TOLERANCE / 3)
-    name = solver_name(solver, system, int(active.sum()), allow_low_rank=True)
-    return name, active | (name != "dense")
-
-
-def _conclude(job: Job, system: System, scales: Scales, guess: Guess) -> Fit:
-    point, summary, settings = guess.learned.point, system.summary, job.settings
-    spectra = _spectra_on(summary, point, scales)
-    name, active = _active_set(job, system, spectra)
-    prior = Prior(point.kernel, summary.basis, active)
-    variances, noise = Model(system, prior, scales, True)(point)
-    tail, spectra = noise - point.noise, [replace(s, noise=noise) for s in spectra]
-    if not is_fixed(point.noise_bounds):
-        point = replace(
-            point, noise=point.noise + scales.jitter * point.prior_variance / scales.noise_unit
-        )
-    error = math.hypot(
-        *(basis_error(s, active[part]) for s, part in zip(spectra, prior.slices, strict=True))
-    )
-    share = min(
-        1.0,
-        *(float(np.min(_margins(s.term, s.tally) / (margins_needed(s) + 1e-300))) for s in spectra),
-    )
-    unconstrained = (
-        guess.sites is not None and settings.solver == "auto" and settings.max_size is None
-    )
-    exact = unconstrained and (error > 2.5 * TOLERANCE or share < 0.7)
-    if error > WARNING_LEVEL and not exact and len(spectra) == 1:
-        # Rows along a track share their unresolved signal, so it does not average out as noise
-        # would. Left at its own size, it is fitted by steep slopes across the track.
-        noise += tail * rows_sharing_a_cell(spectra[0])
-    posterior = (ExactPosterior if exact else Posterior)(
-        system, point, True, name, settings.seed, variances, noise, guess.sites, settings.progress
-    )
-    if guess.sites is not None:
-        posterior.log_likelihood = -guess.learned.value, 0.0
-    if error > WARNING_LEVEL and scales.informative and not exact:
-        shortest = ", ".join(f"{2 * np.pi / e:.3g}" for s in spectra for e in band_edges(s.term))
-        job.warn(
-            f"the basis of {int(active.sum()):,} functions cannot resolve wavelengths below "
-            f"{shortest} (per axis; any date in seconds), where the data still holds signal. That "
-            f"part is treated as noise, which moves the mean by about {error:.2g} standard "
-            "deviations near the data; raise max_basis_size, or fit a smaller region."
-        )
-    if share < 0.5 and any(map(walls_show, spectra)) and not exact:
-        job.warn(
-            f"the box has {share:.0%} of the margin that these length scales need, which the data "
-            "is too sparse to hide: the result departs from the exact GP's. Raise max_basis_size, "
-            "or use a smoother kernel."
-        )
-    return replace(
-        job.finish(posterior, guess.learned, scales), basis_error=error, margin_share=share
-    )
+def _first_basis(
+    pilot: Pilot,
+    guess: Guess,
+    layout: Callable[[Hyperparameters, float], list[Term]],
+    scales: Scales,
+    choosing: bool,
+    headroom: float,
+) -> tuple[Guess, list[Term]]:
+    """The terms for the first pass, and the guess they rest on."""
+    point = guess.learned.point
+    if guess.final:
+        return guess, layout(point, headroom)
+    terms = layout(point, spare := 1.15 * headroom)
+    size = sum(map(size_of, terms))
+    if guess.learned.relative_errors and size > 3 * DENSE_SIZE:
+        # The fit will be long, and the choice of kernel cannot be revisited at its size.
+        guess = replace(guess, learned=pilot.on_blocks(point))
+        return guess, layout(guess.learned.point, spare)
+    if (choosing or _is_weak(point, scales)) and len(terms) == 1 and size < 2 * _CHOICE_SIZE:
+        # Room for a rougher or shorter kernel to show its worth.
+        return guess, layout(point, spare * (2 * _CHOICE_SIZE / size) ** (1 / len(terms[0])))
+    return guess, terms
 
 
 def fit_automatic(job: Job, source: Source, columns: Columns, headroom: float = 1.0) -> Fit:
@@ -257,32 +139,15 @@ def fit_automatic(job: Job, source: Source, columns: Columns, headroom: float = 
     require_solver(settings.solver, tuple(terms), vector)
     job.warn_of_wild_rows(survey, inputs, source.place)
     choosing = settings.kernel is None and not additive and scales.informative
-    budget = whole_budget = _budget(job, terms, tally)
+    budget = whole_budget = budget_for(job, terms, tally)
     with job.stage("hyperparameters"):
         pilot = Pilot(job, survey, trend, scales, start, choosing, budget.most)
         guess = pilot.guess()
         if survey.complete and not guess.final:
             # Another pass costs little, so wide margins can wait until the scales are known.
             budget = replace(budget, for_margins=min(budget.for_margins, _LEARNING_SIZE))
-        spare = headroom * (1.0 if guess.final else 1.15)
-        terms = _first_plan(budget, survey, columns, scales, guess.learned.point, spare)
-        if (
-            not guess.final
-            and guess.learned.relative_errors
-            and sum(map(size_of, terms)) > 3 * DENSE_SIZE
-        ):
-            # The fit will be long, and the choice of kernel cannot be revisited at its size.
-            guess = replace(guess, learned=pilot.on_blocks(guess.learned.point))
-            terms = _first_plan(budget, survey, columns, scales, guess.learned.point, spare)
-        elif (
-            (choosing or _is_weak(guess.learned.point, scales))
-            and not guess.final
-            and (size := size_of(terms[0])) < 2 * _CHOICE_SIZE
-            and len(terms) == 1
-        ):
-            # Room for a rougher or shorter kernel to show its worth.
-            spare *= (2 * _CHOICE_SIZE / size) ** (1 / len(inputs))
-            terms = _first_plan(budget, survey, columns, scales, guess.learned.point, spare)
+        layout = partial(first_plan, budget, survey, columns, scales)
+        guess, terms = _first_basis(pilot, guess, layout, scales, choosing, headroom)
     first, n_steps = guess.learned, guess.learned.n_steps * guess.final
     # On few rows the noise can be so low that the NUFFT's 1e-12 would show.
     method = "direct" if tally.n_rows <= 500 and len(inputs) > 2 else "auto"
@@ -300,8 +165,8 @@ def fit_automatic(job: Job, source: Source, columns: Columns, headroom: float = 
             learned = _learn(job, system, scales, guess.learned.point, choosing)
         n_steps += learned.n_steps
         guess = replace(guess, learned=replace(learned, n_steps=n_steps))
-        spectra = _spectra_on(system.summary, learned.point, scales)
-        if not _falls_short(spectra, plan(spectra, budget)):
+        spectra = spectra_on(system.summary, learned.point, scales)
+        if not falls_short(spectra, plan(spectra, budget)):
             break
         terms = plan(spectra, budget, 1.2 * headroom)
     if (
@@ -312,10 +177,10 @@ def fit_automatic(job: Job, source: Source, columns: Columns, headroom: float = 
     ):
         guess = replace(guess, learned=first)
     if budget != whole_budget:
-        spectra = _spectra_on(system.summary, guess.learned.point, scales)
-        if _falls_short(spectra, terms := plan(spectra, whole_budget, headroom)):
+        spectra = spectra_on(system.summary, guess.learned.point, scales)
+        if falls_short(spectra, terms := plan(spectra, whole_budget, headroom)):
             system = summarize(terms)
-    return _conclude(job, system, scales, guess)
+    return conclude(job, system, scales, guess)
 
 
 def refit_automatic(job: Job, summary: Summary, earlier: Kernel, noise: float) -> Fit:
@@ -331,4 +196,4 @@ def refit_automatic(job: Job, summary: Summary, earlier: Kernel, noise: float) -
             )
         with job.stage("hyperparameters"):
             learned = _learn(job, system, scales, start, False)
-    return _conclude(job, system, scales, Guess(learned, True))
+    return conclude(job, system, scales, Guess(learned, True))

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._base.types import AccuracyWarning, Progress, silent
 from .._kernels.algebra import Bounds, Kernel, bind_kernel
+from .._summary.labels import Labels
 from .._summary.summary import Summary
 from .._summary.survey import Survey
 from .._summary.tally import Tally
@@ -53,6 +54,7 @@ class Job:
     """The state of one fit: its settings, its clock and its warnings."""
 
     settings: Settings
+    labels: Labels = field(default_factory=Labels)  # for its messages
     seconds: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 

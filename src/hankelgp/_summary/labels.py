@@ -8,6 +8,8 @@ import numpy as np
 from .._base.projection import Projection
 from .._base.types import Array
 
+_DURATIONS = {"years": 365.2425 * 86400, "days": 86400, "hours": 3600, "minutes": 60, "s": 1}
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -48,6 +50,17 @@ class Labels:
 
     def joined(self, other: "Labels") -> "Labels":
         return Labels(*(getattr(self, f.name) or getattr(other, f.name) for f in fields(self)))
+
+    def axis_name(self, column: int) -> str:
+        if self.projection and column < 2:
+            return ("east", "north")[column]
+        return self.names[column] if self.names else f"x{column}"
+
+    def unit(self, column: int, length: float) -> tuple[float, str]:
+        """The size and suffix of a handy unit for a length along an axis."""
+        if column in self.times:
+            return next(((n, f" {u}") for u, n in _DURATIONS.items() if length >= 2 * n), (1, " s"))
+        return (1, " m") if self.projection and column < 2 else (1, "")
 
     def to_plane(self, X: Array) -> Array:
         if self.projection is None:
