@@ -121,7 +121,6 @@ def test_warns_of_what_the_budget_cannot_resolve(rng):
     assert gp.basis_.n_functions <= 200
 
 
-@pytest.mark.filterwarnings("ignore:.*cannot resolve")
 @pytest.mark.parametrize("budget", [200, 900])
 @pytest.mark.parametrize("finest", [0.004, 0.008])
 def test_error_bars_cover_what_the_budget_leaves_out(finest, budget, rng):
@@ -132,7 +131,9 @@ def test_error_bars_cover_what_the_budget_leaves_out(finest, budget, rng):
     X = rng.random((4000, 2))
     y = field(0.2) + 0.3 * field(0.05) + 0.5 * field(finest) + rng.normal(0, 0.1, 4000)
     kernel = hg.SquaredExponential(0.3) + hg.SquaredExponential(0.02)
-    gp = hg.GPRegressor(kernel, max_basis_size=budget).fit(X[:3000], y[:3000])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*cannot resolve")
+        gp = hg.GPRegressor(kernel, max_basis_size=budget).fit(X[:3000], y[:3000])
     mean, std = gp.predict(X[3000:], return_std=True)
     covered = np.abs(mean - y[3000:]) < 1.96 * np.sqrt(std**2 + gp.noise_variance_)
     assert 0.92 < covered.mean() < 0.98

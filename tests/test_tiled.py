@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -135,6 +136,38 @@ def test_compiled_checks_equal_the_plain_ones(weights, order, rng):
         [(0, 0.7)], 5, periodic=True, active_dims=[0]
     )
     agree(basis, X, y, trend="linear", **options)
+
+
+def test_axes_that_share_a_column(rng):
+    X = rng.random((2000, 3))
+    basis = (
+        hg.FourierBasis([(0, 0.25)], 7, periodic=True, active_dims=[2])
+        * hg.SineBasis([(-1, 2)], 9, active_dims=[2])
+        * hg.SineBasis([(-3, 1)], 4, active_dims=[0])
+    )
+    agree(basis, X, rng.normal(size=2000), trend="linear")
+
+
+@pytest.mark.parametrize("size", [(400, 1, 2), (1, 300, 2), (2, 1, 300)])
+def test_very_unequal_axes(size, rng):
+    agree(unit_basis(size), rng.random((2000, 3)), rng.normal(3, 1, 2000))
+
+
+def test_a_partition_with_other_columns_is_refused(rng):
+    import dask.array
+
+    X = dask.array.from_array(rng.random((100, 2)))
+    wider = X.map_blocks(lambda block: np.c_[block, block], dtype=float)
+    with pytest.raises(ValueError, match="4 input columns and 1 targets, not 2 and 1"):
+        hg.summarize(unit_basis((3, 3)), wider, X[:, 0], method="tiled")
+
+
+def test_callers_in_several_threads(rng):
+    basis, X = unit_basis((20, 30)), rng.random((6, 100_000, 2))
+    with ThreadPoolExecutor(3) as pool:
+        summaries = list(pool.map(lambda x: hg.summarize(basis, x, method="tiled"), X))
+    for summary, x in zip(summaries, X, strict=True):
+        assert_array_equal(summary.moments, hg.summarize(basis, x, method="tiled").moments)
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])

@@ -95,6 +95,12 @@ class SummaryBuilder:
 
     def add(self, rows: Rows) -> None:
         """Add a batch. Errors number the rows from its start."""
+        found, wanted = (rows.X.shape[1], len(rows.targets)), (self.columns.count, len(self.shift))
+        if found != wanted:
+            raise ValueError(
+                f"a batch has {found[0]} input columns and {found[1]} targets, not {wanted[0]} and "
+                f"{wanted[1]}; give every partition the columns that the whole declares."
+            )
         tallies: dict[int, Tally] = {}
 
         def read(term: Term, sweep: Any, chunk: slice) -> tuple[Sequence[Array], Array]:

@@ -70,11 +70,12 @@ def _dot(a: Array, j: int, b: Array, k: int, start: int, count: int) -> float:
     return total
 
 
-@compiled((*map(_strided, (2, 2, 1)), numba.intp[::1], *[numba.float64[:, ::1]] * 6))
+@compiled((*map(_strided, (2, 2, 1)), *[numba.intp[::1]] * 2, *[numba.float64[:, ::1]] * 6))
 def _sweep(
     X: Array,
     Y: Array,
     weights: Array,
+    inputs: Array,
     regressors: Array,
     offsets: Array,
     units: Array,
@@ -83,19 +84,19 @@ def _sweep(
     extent: Array,
     gram: Array,
 ) -> None:
-    """For eight rows or more, fill `units` with (X - lower) / width, `values` and `weighted`, all
-    transposed; `extent` with the least, the most and a sum of X; and the Gram matrix.
+    """For eight rows or more, fill `units` with (X[:, inputs] - lower) / width, `values` and
+    `weighted`, all transposed; `extent` with the inputs' least, most and sum; and the Gram matrix.
 
     weights : (n,), or empty for ones, and then `weighted` is `values`. Row 0 of `values` is ones.
     offsets : the rows are lower, width and the values' shifts.
     """
-    (count, d), q = X.shape, len(gram)
+    count, d, q = len(X), len(inputs), len(gram)
     marks = np.zeros((d + 1, 3, LANES))
     marks[:, 0], marks[:, 1], gram[:] = np.inf, -np.inf, 0.0
     for start in range(0, count, _BLOCK):
         size = min(_BLOCK, count - start)
         for c in range(d):
-            place, lower, width = c * X.strides[1], offsets[0, c], offsets[1, c]
+            place, lower, width = inputs[c] * X.strides[1], offsets[0, c], offsets[1, c]
             _convert(X, place, X.strides[0], start, size, lower, width, units[c], marks[c])
         for k in range(q):
             if k:
@@ -120,11 +121,15 @@ class Sweep:
         self.columns, self.shift, self.term = columns, shift, term
         self.regressors = np.array(columns.regressors, np.intp)
         shifts = np.r_[shift[0, :-1], shift[:, -1]]
-        self.offsets = np.ones((3, max(columns.count, len(shifts))))
+        # Axes may share a column. The columns that no axis reads are checked all the same.
+        inputs = [axis.column for axis in term]
+        inputs += [column for column in range(columns.count) if column not in inputs]
+        self.inputs = np.array(inputs, np.intp)
+        self.by_column = [inputs.index(column) for column in range(columns.count)]
+        self.offsets = np.ones((3, max(len(inputs), len(shifts))))
+        self.offsets[:2, : len(term)] = np.transpose([(axis.lower, axis.width) for axis in term])
         self.offsets[2, : len(shifts)] = shifts
-        for axis in term:
-            self.offsets[:2, axis.column] = axis.lower, axis.width
-        self.units, self.values = np.empty((columns.count, PIECE)), np.ones((len(shifts), PIECE))
+        self.units, self.values = np.empty((len(inputs), PIECE)), np.ones((len(shifts), PIECE))
         self.weighted = np.empty_like(self.values)
 
     def __call__(self, rows: Rows, first_row: int) -> tuple[Tally, Sequence[Array], Array] | None:
@@ -137,12 +142,13 @@ class Sweep:
         if not (LANES <= count <= PIECE and weights.all()):
             return None
         extent, gram = np.empty((3, len(self.units))), np.empty((len(weighted),) * 2)
-        inputs = rows.X, rows.targets.T, weights, self.regressors, self.offsets
+        inputs = rows.X, rows.targets.T, weights, self.inputs, self.regressors, self.offsets
         _sweep(*inputs, self.units, self.values, weighted, extent, gram)
+        extent = extent[:, self.by_column]
         low, high, sums = extent.tolist()
         inside = all(a.contains(low[a.column]) and a.contains(high[a.column]) for a in self.term)
         if not (inside and math.isfinite(sum(sums + gram.ravel().tolist()))):
             return None
-        coordinates = [axis.from_unit(self.units[axis.column, :count]) for axis in self.term]
+        coordinates = [axis.from_unit(self.units[d, :count]) for d, axis in enumerate(self.term)]
         tally = tally_from(rows, self.columns, self.shift, extent[0], extent[1], gram)
         return tally, coordinates, weighted[:, :count]

@@ -70,7 +70,7 @@ class _Polynomials:
         (self.request,) = tiling.requests
         self.tiling, shape = tiling, self.request.shape
         size = tiling.tiles[0] * tiling.orders[0] * math.prod(shape[1:])
-        require_memory(8 * tiling.n_entries + 48 * size, "the tiles", 'use method="nufft"')
+        require_memory(8 * tiling.n_entries + 32 * size, "the tiles", 'use method="nufft"')
         axes = zip(self.request.functions, tiling.tiles, tiling.orders, tiling.by_fft, strict=True)
         self.expanders = [_expander(*axis, d == len(shape) - 1) for d, axis in enumerate(axes)]
 

@@ -21,7 +21,6 @@ from .contraction import Contraction, contractions
 from .tiling import Tiling, best_tiling
 
 _BANDS = 8  # that the lines of a lone plane are cut into, for threads to contract
-_REMEDY = 'use method="nufft"'
 #: Adds the batch's moments, given the last two arguments of `add_groups`.
 _Adder = Callable[[Array, Array], None]
 
@@ -42,6 +41,8 @@ class TiledSums(ABC):
         self.plan = tiles, orders, panels + np.array([weighted, 0, 0, 0])
         width = len(tiles) + max(tiling.stairs) + weighted
         self.batch_shape = width, min(max(n_expected, PIECE), tiling.batch)
+        size = 2 * tiling.n_bytes + tiling.passing_bytes(thread_count())
+        require_memory(size + 16 * math.prod(self.batch_shape), "the tiles", 'use method="nufft"')
         self.scratch = np.empty((2, PIECE), np.uint32), np.empty(PIECE)
         self.starts: list[Array] = []  # of the groups, in each piece of the batch
         self.n_waiting = 0
@@ -105,7 +106,6 @@ class _Resident(TiledSums):
 
     def __init__(self, tiling: Tiling, n_expected: int, helpers: Helpers, weighted: bool) -> None:
         super().__init__(tiling, n_expected, weighted)
-        require_memory(2 * tiling.n_bytes, "the tiles", _REMEDY)
         tiles, self.helpers = tiling.tiles, helpers
         self.lines = [1, -(-tiles[0] // _BANDS), *tiles[1:]][len(tiles) - 1]  # in a band
         n_bands = -(-math.prod(tiles[:-1]) // self.lines)
@@ -144,9 +144,6 @@ class _Transient(TiledSums):
 
     def __init__(self, tiling: Tiling, n_expected: int, weighted: bool) -> None:
         super().__init__(tiling, n_expected, weighted)
-        longest = max(*tiling.requests[0].shape, *tiling.orders)
-        plane = 8 * max(tiling.tiles) * max(tiling.orders) * longest**2
-        require_memory(2 * tiling.n_bytes + (2 + 2 * thread_count()) * plane, "the tiles", _REMEDY)
         self.block, (self.points,) = workspace.borrow(self.batch_shape)
         self.totals = [request.zeros() for request in tiling.requests]
         self.contractions = contractions(tiling)

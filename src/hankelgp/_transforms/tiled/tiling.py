@@ -13,13 +13,14 @@ from scipy.fft import next_fast_len
 
 from ..._base.types import LANES, Array
 from ..._bases.functions import Functions, Waves
-from ..requests import Request
+from ..requests import PIECE, Request
 from .polynomials import ERROR, term_sizes, tiles_needed
 
 #: The orders of the leading axes and of the last, from large tiles to small.
 _ORDERS = ((48, 48), (32, 32), (24, 24), (20, 24), (20, 16), (16, 16), (14, 16), (12, 16), (12, 8))
 MOST_TERMS = 48
 _KEPT_BYTES = 128e6  # of moments
+_PASSING_BYTES = 500e6
 _MOST_TILES = 2**24
 #: Past these, waves are contracted by an FFT over the tiles. With one axis a table serves once.
 _TABLE_ENTRIES = (2**17, 2**23, 2**23)
@@ -72,7 +73,8 @@ class Tiling:
         self.n_slots = sum(int(steps.sum()) for steps in self.stairs.values())
         size = 8 * LANES * self.n_slots * math.prod(tiles)
         self.resident = len(tiles) < 3 or size <= _KEPT_BYTES
-        self.batch = 2**20 if len(tiles) < 3 else 2**22
+        width = max(len(tiles) + len(self.stairs), 5)
+        self.batch = max((2**20 if len(tiles) < 3 else 2**22) * 5 // width // PIECE, 1) * PIECE
         self.span = tiles[-1] if len(tiles) > 1 else math.isqrt(tiles[0])
         self.n_groups = -(-math.prod(tiles) // self.span)
         self.plan = np.array(tiles), np.array(orders), self._panels()
@@ -81,7 +83,23 @@ class Tiling:
         self.by_fft, entries = zip(*map(_route, axes, tiles, orders, limits), strict=True)
         self.n_entries: int = sum(entries)
         self.n_bytes = 8 * self.n_entries + size * self.resident
-        self.modest = size * self.resident <= _KEPT_BYTES and self.n_bytes <= 2 * _KEPT_BYTES
+        self.modest = (
+            size * self.resident <= _KEPT_BYTES
+            and self.n_bytes <= 2 * _KEPT_BYTES
+            and self.passing_bytes(2) <= _PASSING_BYTES
+        )
+
+    def passing_bytes(self, threads: int) -> int:
+        """The partial sums that a contraction of three axes holds for a while."""
+        if len(self.tiles) < 3:
+            return 0
+        (planes, lines, span), (first, middle, _) = self.tiles, self.orders
+        shared, each = 0, LANES * self.n_slots * span
+        for request in self.requests:
+            row = first * request.shape[2] * (1 if request.real else 2)
+            shared += 2 * planes * request.shape[1] * row
+            each += lines * middle * row
+        return 8 * (shared + min(threads, planes) * each)
 
     def _panels(self) -> Array:
         """Runs of slots that differ only in j, or with one axis in m: row, m, i, length."""
