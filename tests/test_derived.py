@@ -57,7 +57,8 @@ def test_gradient_equals_finite_differences(name, rng):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_samples_have_the_posteriors_moments_and_ignore_the_batch(name, rng):
-    gp, *_ = fitted(name, rng)
+    # The exact route draws on the largest basis, at a cost that grows with the rows.
+    gp, *_ = fitted(name, rng, 30 if name == "exact" else 120)
     T = np.r_[
         rng.uniform(-0.3, 1.3, (10, 2)),
         [[1.9, -0.9]],
