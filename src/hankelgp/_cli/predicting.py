@@ -89,7 +89,7 @@ def write_grids(
 ) -> None:
     model = load_model(path)
     labels = model._labels
-    names = labels.names or tuple(f"x{d}" for d in range(model.n_features_in_))
+    names = labels.names_for(model.n_features_in_)
     fixed: dict[int | str, float] = {}
     for setting in (part for text in at for part in parsing.split(text)):
         name, equals, value = setting.rpartition("=")

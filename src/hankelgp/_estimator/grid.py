@@ -91,7 +91,7 @@ def grid_of(
     import xarray
 
     extent, n_outputs = _extent(tally, labels), len(tally.shift)
-    names = list(labels.names) or [f"x{d}" for d in range(len(extent))]
+    names = labels.names_for(len(extent))
     fixed = {}
     for key, value in at.items():
         if key not in names and key not in range(len(names)):

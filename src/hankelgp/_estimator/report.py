@@ -40,7 +40,7 @@ def describe_summary(summary: Summary, labels: Labels) -> dict[str, Any]:
     return {
         "kind": "summary",
         "n_rows": summary.n_rows,
-        "columns": list(labels.names) or [f"x{d}" for d in range(len(tally.low))],
+        "columns": labels.names_for(len(tally.low)),
         "time_columns": list(labels.times),
         "targets": list(labels.targets),
         "has_errors": summary._has_errors,

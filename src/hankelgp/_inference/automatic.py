@@ -18,9 +18,7 @@ from .job import Fit, Job, has_freedom, require_rows
 from .likelihood import Model, SummaryLikelihood
 from .planning import MAX_AXES, in_use, plan, skeleton
 from .prior import Prior
-from .resolution import (
-    TOLERANCE,
-)
+from .resolution import TOLERANCE
 from .scoring import Learned
 from .search import Search
 from .selection import Choice, default_kernel

@@ -17,18 +17,8 @@ from .likelihood import Model
 from .planning import in_use, margins_needed
 from .posterior import Posterior
 from .prior import Prior, band_edges
-from .resolution import (
-    TOLERANCE,
-    Spectrum,
-    basis_error,
-    rows_sharing_a_cell,
-    walls_show,
-)
-from .sizing import (
-    dense_limit,
-    margins_of,
-    spectra_on,
-)
+from .resolution import TOLERANCE, Spectrum, basis_error, rows_sharing_a_cell, walls_show
+from .sizing import dense_limit, margins_of, spectra_on
 from .solvers.choose import DENSE_SIZE, solver_name
 from .system import System
 

@@ -19,7 +19,7 @@ from .._kernels.algebra import Atom, components
 from .._summary.summary import Summary
 from .._summary.tally import Tally
 from .hyperparameters import Hyperparameters, Scales
-from .prior import FrequencyGrid, Place, band_edges, mean_squares
+from .prior import FrequencyGrid, Place, band_edges, mean_squares, places_of
 
 #: The RMS error of the mean that an automatic basis aims for, in posterior standard deviations.
 TOLERANCE = 0.02
@@ -157,14 +157,13 @@ def crowding(summary: Summary, t: int) -> float:
 
 def spectra_of(
     point: Hyperparameters,
-    places: Sequence[Place],
     terms: Sequence[Term],
     tally: Tally,
     scales: Scales,
     crowdings: Sequence[float],
 ) -> list[Spectrum]:
     noise = point.noise + scales.jitter * point.prior_variance / scales.noise_unit
-    parts = list(zip(places, components(point.kernel), strict=True))
+    parts = list(zip(places_of(point.kernel, terms), components(point.kernel), strict=True))
     return [
         Spectrum(
             term, [p for p in parts if p[0].term == t], tally, noise, crowded, len(tally.shift) > 1

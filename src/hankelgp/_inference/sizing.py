@@ -16,31 +16,14 @@ from .._summary.tally import Tally
 from .hyperparameters import Hyperparameters, Scales
 from .job import Job
 from .planning import Budget, plan, skeleton
-from .prior import places_of
-from .resolution import (
-    TOLERANCE,
-    Spectrum,
-    basis_error,
-    crowding,
-    spectra_of,
-)
+from .resolution import TOLERANCE, Spectrum, basis_error, crowding, spectra_of
 from .solvers.choose import why_dense
 from .system import System
 
 
-def _spectra(
-    point: Hyperparameters,
-    terms: Sequence[Term],
-    tally: Tally,
-    scales: Scales,
-    crowdings: Sequence[float],
-) -> list[Spectrum]:
-    return spectra_of(point, places_of(point.kernel, terms), terms, tally, scales, crowdings)
-
-
 def spectra_on(summary: Summary, point: Hyperparameters, scales: Scales) -> list[Spectrum]:
     terms = summary.basis._terms
-    return _spectra(
+    return spectra_of(
         point, terms, summary._tally, scales, [crowding(summary, t) for t in range(len(terms))]
     )
 
@@ -73,13 +56,13 @@ def first_plan(
 ) -> list[Term]:
     """A plan from the survey alone, with the crowding of a few of its rows."""
     tally, terms = survey.tally, skeleton(point.kernel, survey.tally, scales)
-    terms = plan(_spectra(point, terms, tally, scales, [1.0] * len(terms)), budget, headroom)
+    terms = plan(spectra_of(point, terms, tally, scales, [1.0] * len(terms)), budget, headroom)
     some = InMemory(replace(survey.sample[:: len(survey.sample) // 30_000 + 1], y=None))
     plain = replace(columns, trend=None)
     crowdings = [crowding(some.summarize(from_terms([term]), plain), 0) for term in terms]
     if max(crowdings) < 1.2:
         return terms
-    return plan(_spectra(point, terms, tally, scales, crowdings), budget, headroom)
+    return plan(spectra_of(point, terms, tally, scales, crowdings), budget, headroom)
 
 
 def whole_error(spectrum: Spectrum) -> float:

@@ -51,10 +51,14 @@ class Labels:
     def joined(self, other: "Labels") -> "Labels":
         return Labels(*(getattr(self, f.name) or getattr(other, f.name) for f in fields(self)))
 
+    def names_for(self, count: int) -> list[str]:
+        """The columns' names, or `count` stand-ins if they have none."""
+        return list(self.names) or [f"x{d}" for d in range(count)]
+
     def axis_name(self, column: int) -> str:
         if self.projection and column < 2:
             return ("east", "north")[column]
-        return self.names[column] if self.names else f"x{column}"
+        return self.names_for(column + 1)[column]
 
     def unit(self, column: int, length: float) -> tuple[float, str]:
         """The size and suffix of a handy unit for a length along an axis."""

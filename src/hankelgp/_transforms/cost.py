@@ -58,16 +58,16 @@ def _numba_loaded() -> bool:
     return f"{__package__}.tiled.sorting" in sys.modules
 
 
+def _without_numba(requests: Sequence[Request], n: int) -> dict[str, float]:
+    return {"direct": _direct(requests, n), "nufft": _nufft(requests, n)}
+
+
 def predicted(requests: Sequence[Request], n: int) -> dict[str, float]:
-    return {
-        "direct": _direct(requests, n),
-        "nufft": _nufft(requests, n),
-        "tiled": _tiled(requests, n),
-    }
+    return _without_numba(requests, n) | {"tiled": _tiled(requests, n)}
 
 
 def quickest(requests: Sequence[Request], n: int) -> str:
-    costs = {"direct": _direct(requests, n), "nufft": _nufft(requests, n)}
+    costs = _without_numba(requests, n)
     if (n >= _LARGE_JOB or _numba_loaded()) and min(costs.values()) > _TILED_START:
         costs["tiled"] = _tiled(requests, n)
     return min(costs, key=costs.__getitem__)
@@ -76,7 +76,7 @@ def quickest(requests: Sequence[Request], n: int) -> str:
 def quickest_evaluation(functions: tuple[Functions, ...], count: int, n: int) -> str:
     """For `count` series of the same functions."""
     requests = [Request(row, functions) for row in range(count)]
-    costs = {"direct": _direct(requests, n), "nufft": _nufft(requests, n)}
+    costs = _without_numba(requests, n)
     if (n >= _LARGE_EVALUATION or _numba_loaded()) and min(costs.values()) > 2 * _EVALUATION_START:
         each = 10 * n + _on_tiles(requests[:1], n)
         costs["tiled"] = _EVALUATION_START + 12 * n + count * each

@@ -35,8 +35,7 @@ class TiledSums(ABC):
     contractions: list[Contraction]
 
     def __init__(self, tiling: Tiling, n_expected: int, weighted: bool) -> None:
-        self.tiling, self.span, self.n_groups = tiling, tiling.span, tiling.n_groups
-        self.first_row = int(not weighted)
+        self.tiling, self.first_row = tiling, int(not weighted)
         tiles, orders, panels = tiling.plan
         self.plan = tiles, orders, panels + np.array([weighted, 0, 0, 0])
         width = len(tiles) + max(tiling.stairs) + weighted
@@ -62,9 +61,9 @@ class TiledSums(ABC):
         from .sorting import sort_piece, three_axes
 
         values = np.require(values[self.first_row :], requirements=["C", "A", "W"])
-        starts = np.empty(self.n_groups + 2, np.uint32)
-        place = self.points, self.n_waiting, starts
-        sort_piece(three_axes(coordinates), values, self.plan[0], self.span, *place, *self.scratch)
+        starts = np.empty(self.tiling.n_groups + 2, np.uint32)
+        axes, place = three_axes(coordinates), (self.points, self.n_waiting, starts)
+        sort_piece(axes, values, self.plan[0], self.tiling.span, *place, *self.scratch)
         self.starts.append(starts)
         self.n_waiting += values.shape[1]
 
@@ -72,7 +71,9 @@ class TiledSums(ABC):
         from .moments import add_groups
 
         if self.starts:
-            add = partial(add_groups, self.points, np.array(self.starts), self.span, self.plan)
+            add = partial(
+                add_groups, self.points, np.array(self.starts), self.tiling.span, self.plan
+            )
             self.starts, self.n_waiting = [], 0
             self._add_batch(add)
 
@@ -121,7 +122,7 @@ class _Resident(TiledSums):
 
     def _add_batch(self, add: _Adder) -> None:
         self.complete()
-        groups = np.array([0, 0, self.n_groups])
+        groups = np.array([0, 0, self.tiling.n_groups])
         self.complete = self.helpers.begin(partial(add, self.moments, groups))
         self.points, self.spare = self.spare, self.points
 
@@ -152,7 +153,7 @@ class _Transient(TiledSums):
         tiles = self.tiling.tiles
 
         def lines(plane: int) -> Iterator[Array]:
-            moments = workspace.aligned((1, self.tiling.n_slots, self.span, LANES))
+            moments = workspace.aligned((1, self.tiling.n_slots, self.tiling.span, LANES))
             for line in range(plane * tiles[1], (plane + 1) * tiles[1]):
                 moments[:] = 0
                 add(moments, np.array([line, line, line + 1]))
